@@ -1,0 +1,3 @@
+//! A futex mutex with an owner check and a blocked list.
+
+pub mod mutex;

@@ -1,0 +1,102 @@
+//! The blocked list: who waits for one mutex, and the word they sleep on.
+//!
+//! The list is a row of seats inside the mutex. Nodes on the waiters' stacks would have no limit,
+//! but a waiter could then not leave while a snapshot was reading its node, which is a lock by
+//! another name. Waiters who find no seat are counted, and sleep and wake like the rest.
+
+use std::num::NonZeroU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Instant;
+
+use super::NAMED_WAITERS;
+use super::sys::{AtomicU32, ThreadId, futex_wait, futex_wake_all};
+
+const EMPTY: u32 = 0;
+
+pub(super) struct BlockedList {
+    /// Changes at each wake-up. Everyone sleeps on this one word, so that one system call wakes
+    /// them all in the kernel's order: a seat's position gives no advantage.
+    bell: AtomicU32,
+    /// Waiters without a seat.
+    unnamed: AtomicU32,
+    /// `EMPTY`, or a waiter's thread ID.
+    seats: [AtomicU32; NAMED_WAITERS],
+}
+
+/// A thread's place on the list. Dropping it leaves the list.
+pub(super) struct Waiter<'a> {
+    list: &'a BlockedList,
+    thread: ThreadId,
+    seat: Option<&'a AtomicU32>,
+    bell_on_joining: u32,
+}
+
+impl BlockedList {
+    pub(super) const fn new() -> Self {
+        Self {
+            bell: AtomicU32::new(0),
+            unnamed: AtomicU32::new(0),
+            seats: [const { AtomicU32::new(EMPTY) }; NAMED_WAITERS],
+        }
+    }
+
+    pub(super) fn join(&self, thread: ThreadId) -> Waiter<'_> {
+        // The bell is read first, and Release keeps it so: whoever empties our seat rings later,
+        // and we cannot take that ring for an old one.
+        let bell_on_joining = self.bell.load(Relaxed);
+        let sit = |seat: &&AtomicU32| {
+            seat.load(Relaxed) == EMPTY
+                && seat.compare_exchange(EMPTY, thread.get(), Release, Relaxed).is_ok()
+        };
+        let seat = self.seats.iter().find(sit);
+        if seat.is_none() {
+            self.unnamed.fetch_add(1, Relaxed);
+        }
+        Waiter { list: self, thread, seat, bell_on_joining }
+    }
+
+    /// Takes everyone off the list and wakes them. Returns whether there was anyone.
+    pub(super) fn wake_all(&self) -> bool {
+        let mut anyone = self.unnamed.load(Relaxed) > 0;
+        for seat in &self.seats {
+            anyone |= seat.load(Relaxed) != EMPTY && seat.swap(EMPTY, Acquire) != EMPTY;
+        }
+        if anyone {
+            // Relaxed: the bell carries no data. The woken still have to win the mutex.
+            self.bell.fetch_add(1, Relaxed);
+            futex_wake_all(&self.bell);
+        }
+        anyone
+    }
+
+    pub(super) fn named(&self) -> impl Iterator<Item = ThreadId> {
+        self.seats.iter().filter_map(|seat| NonZeroU32::new(seat.load(Relaxed)).map(ThreadId))
+    }
+
+    pub(super) fn unnamed(&self) -> usize {
+        self.unnamed.load(Relaxed) as usize
+    }
+}
+
+impl Waiter<'_> {
+    /// Sleeps until the bell rings, whatever signals arrive. Returns false at the deadline.
+    pub(super) fn sleep(&self, deadline: Option<Instant>) -> bool {
+        while futex_wait(&self.list.bell, self.bell_on_joining, deadline) {
+            if self.list.bell.load(Relaxed) != self.bell_on_joining {
+                return true;
+            }
+        }
+        false
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        if let Some(seat) = self.seat {
+            // Fails when a release has emptied the seat, which may be someone else's by now.
+            let _ = seat.compare_exchange(self.thread.get(), EMPTY, Relaxed, Relaxed);
+        } else {
+            self.list.unnamed.fetch_sub(1, Relaxed);
+        }
+    }
+}

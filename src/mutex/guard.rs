@@ -1,0 +1,171 @@
+//! A value behind the mutex, and the guard that lends it out.
+
+use std::cell::UnsafeCell;
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use super::raw::{Acquired, RawMutex, Snapshot};
+
+/// A value that one thread at a time can reach.
+///
+/// Locking again as the owner is an error, where other mutexes hang: a second guard would be a
+/// second `&mut`.
+///
+/// ```
+/// use eeprom_mutex::mutex::{LockError, Mutex};
+/// use std::time::Duration;
+///
+/// let page = Mutex::new([0_u8; 64]);
+/// let mut guard = page.lock()?;
+/// guard[0] = 0x5a;
+/// assert_eq!(page.lock().err(), Some(LockError::AlreadyOwner));
+///
+/// std::thread::scope(|scope| {
+///     scope.spawn(|| {
+///         assert_eq!(page.try_lock().err(), Some(LockError::WouldBlock));
+///         let patience = Duration::from_millis(5);
+///         assert_eq!(page.try_lock_for(patience).err(), Some(LockError::TimedOut));
+///     });
+/// });
+/// # Ok::<(), LockError>(())
+/// ```
+#[derive(Default)]
+pub struct Mutex<T: ?Sized> {
+    raw: RawMutex,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the lock lends the value to one thread at a time, which amounts to sending it.
+unsafe impl<T: ?Sized + Send> Sync for Mutex<T> {}
+
+/// Why a [`Mutex`] gave no guard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LockError {
+    /// The calling thread has a guard already.
+    #[error("this thread already owns the mutex")]
+    AlreadyOwner,
+    /// From [`Mutex::try_lock`]: another thread has it.
+    #[error("another thread owns the mutex")]
+    WouldBlock,
+    /// From [`Mutex::try_lock_for`]: another thread still had it.
+    #[error("timed out waiting for the mutex")]
+    TimedOut,
+}
+
+/// Access to a [`Mutex`]'s value. Dropping it releases the mutex.
+///
+/// Only the owner may release, so a guard cannot move to another thread:
+///
+/// ```compile_fail,E0277
+/// static COUNT: eeprom_mutex::mutex::Mutex<u32> = eeprom_mutex::mutex::Mutex::new(0);
+/// let guard = COUNT.lock().unwrap();
+/// std::thread::spawn(move || drop(guard));
+/// ```
+#[must_use = "the mutex is released as soon as the guard is dropped"]
+pub struct MutexGuard<'a, T: ?Sized> {
+    mutex: &'a Mutex<T>,
+    not_send: PhantomData<*const ()>,
+}
+
+// SAFETY: a shared guard gives out `&T` and nothing else.
+unsafe impl<T: ?Sized + Sync> Sync for MutexGuard<'_, T> {}
+
+impl<T> Mutex<T> {
+    /// A free mutex around `value`.
+    pub const fn new(value: T) -> Self {
+        Self { raw: RawMutex::new(), value: UnsafeCell::new(value) }
+    }
+
+    /// Gives the value back.
+    pub fn into_inner(self) -> T {
+        self.value.into_inner()
+    }
+}
+
+impl<T: ?Sized> Mutex<T> {
+    /// Locks, asleep for as long as another thread has the mutex.
+    ///
+    /// # Errors
+    ///
+    /// [`LockError::AlreadyOwner`].
+    #[inline]
+    pub fn lock(&self) -> Result<MutexGuard<'_, T>, LockError> {
+        self.guard(self.raw.acquire())
+    }
+
+    /// Locks only if the mutex is free.
+    ///
+    /// # Errors
+    ///
+    /// [`LockError::WouldBlock`] or [`LockError::AlreadyOwner`].
+    #[inline]
+    pub fn try_lock(&self) -> Result<MutexGuard<'_, T>, LockError> {
+        self.guard(self.raw.try_acquire().ok_or(LockError::WouldBlock)?)
+    }
+
+    /// Locks, asleep for `timeout` at most.
+    ///
+    /// # Errors
+    ///
+    /// [`LockError::TimedOut`] or [`LockError::AlreadyOwner`].
+    pub fn try_lock_for(&self, timeout: Duration) -> Result<MutexGuard<'_, T>, LockError> {
+        self.guard(self.raw.try_acquire_for(timeout).ok_or(LockError::TimedOut)?)
+    }
+
+    #[inline]
+    fn guard(&self, acquired: Acquired) -> Result<MutexGuard<'_, T>, LockError> {
+        match acquired {
+            Acquired::Taken => Ok(MutexGuard { mutex: self, not_send: PhantomData }),
+            Acquired::AlreadyOwner => Err(LockError::AlreadyOwner),
+        }
+    }
+
+    /// The value, without locking: `&mut self` shows that nobody else can reach it.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.value.get_mut()
+    }
+
+    /// The owner and the blocked list, without locking.
+    pub fn snapshot(&self) -> Snapshot {
+        self.raw.snapshot()
+    }
+}
+
+impl<T: ?Sized> Deref for MutexGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: a guard is made only by the call that took the lock, so there is one at a time.
+        unsafe { &*self.mutex.value.get() }
+    }
+}
+
+impl<T: ?Sized> DerefMut for MutexGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: this is the only guard, and it is borrowed exclusively.
+        unsafe { &mut *self.mutex.value.get() }
+    }
+}
+
+impl<T: ?Sized> Drop for MutexGuard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        let released = self.mutex.raw.release();
+        debug_assert!(released.is_ok(), "a guard stays on the thread that locked");
+    }
+}
+
+impl<T: ?Sized> fmt::Debug for Mutex<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Mutex").field(&self.snapshot()).finish()
+    }
+}
+
+impl<T: ?Sized + fmt::Debug> fmt::Debug for MutexGuard<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (**self).fmt(f)
+    }
+}

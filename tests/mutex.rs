@@ -1,0 +1,206 @@
+//! The mutex on the real futex.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::os::unix::thread::JoinHandleExt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use eeprom_mutex::mutex::{
+    Acquired, LockError, Mutex, NAMED_WAITERS, NotOwner, RawMutex, ThreadId,
+};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
+/// Runs `test` on a thread of its own, so that a lost wake-up fails instead of hanging.
+fn within_a_minute(test: impl FnOnce() + Send + 'static) {
+    let (done, finished) = mpsc::channel();
+    thread::spawn(move || {
+        test();
+        done.send(()).unwrap();
+    });
+    finished.recv_timeout(Duration::from_secs(60)).expect("the test hung or panicked");
+}
+
+fn wait_until(condition: impl Fn() -> bool) {
+    while !condition() {
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
+#[test]
+fn a_strangers_release_is_an_error_and_changes_nothing() {
+    let mutex = RawMutex::new();
+    assert_eq!(mutex.acquire(), Acquired::Taken);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            assert_eq!(mutex.release(), Err(NotOwner));
+            assert_eq!(mutex.try_acquire(), None);
+        });
+    });
+    assert_eq!(mutex.snapshot().owner, Some(ThreadId::current()));
+}
+
+#[test]
+fn the_owner_is_told_so_by_every_way_of_locking() {
+    let mutex = Mutex::new(());
+    let guard = mutex.lock().unwrap();
+    assert_eq!(mutex.lock().err(), Some(LockError::AlreadyOwner));
+    assert_eq!(mutex.try_lock().err(), Some(LockError::AlreadyOwner));
+    assert_eq!(mutex.try_lock_for(Duration::MAX).err(), Some(LockError::AlreadyOwner));
+    drop(guard);
+    assert_eq!(mutex.snapshot().owner, None);
+}
+
+#[test]
+fn more_waiters_than_seats_are_all_listed_or_counted_and_all_woken() {
+    within_a_minute(|| {
+        let (mutex, waiters) = (Mutex::new(BTreeSet::new()), NAMED_WAITERS + 20);
+        let guard = mutex.lock().unwrap();
+        let listed = thread::scope(|scope| {
+            for _ in 0..waiters {
+                scope.spawn(|| mutex.lock().unwrap().insert(ThreadId::current()));
+            }
+            wait_until(|| mutex.snapshot().unnamed == 20);
+            let listed = mutex.snapshot().blocked;
+            drop(guard);
+            listed
+        });
+        let after = mutex.snapshot();
+        assert_eq!((after.owner, after.blocked.len(), after.unnamed), (None, 0, 0));
+        let served = mutex.into_inner();
+        assert_eq!((listed.len(), served.len()), (NAMED_WAITERS, waiters));
+        assert!(listed.iter().all(|thread| served.contains(thread)));
+    });
+}
+
+#[test]
+fn a_panic_releases_the_mutex() {
+    let mutex = Arc::new(Mutex::new(7));
+    let theirs = Arc::clone(&mutex);
+    let panicked = thread::spawn(move || {
+        let _guard = theirs.lock().unwrap();
+        std::panic::resume_unwind(Box::new(()));
+    });
+    assert!(panicked.join().is_err());
+    assert_eq!(*mutex.try_lock().unwrap(), 7);
+}
+
+/// Interrupts the threads' system calls until they have all ended. Returns the signals handled.
+fn pester<T>(threads: &[thread::JoinHandle<T>]) -> u64 {
+    static HANDLED: AtomicU64 = AtomicU64::new(0);
+    extern "C" fn count(_: libc::c_int) {
+        HANDLED.fetch_add(1, Relaxed);
+    }
+    // Without SA_RESTART, so that futex waits really end in EINTR.
+    let action = SigAction::new(SigHandler::Handler(count), SaFlags::empty(), SigSet::empty());
+    // SAFETY: the handler only touches an atomic.
+    unsafe { sigaction(Signal::SIGUSR2, &action) }.unwrap();
+    while threads.iter().any(|thread| !thread.is_finished()) {
+        for thread in threads {
+            // SAFETY: the thread is not joined yet, so its handle is valid.
+            unsafe { libc::pthread_kill(thread.as_pthread_t(), libc::SIGUSR2) };
+        }
+        thread::sleep(Duration::from_micros(100));
+    }
+    HANDLED.load(Relaxed)
+}
+
+#[test]
+fn a_timed_wait_lasts_its_time_and_ends_whatever_signals_arrive() {
+    within_a_minute(|| {
+        let mutex = Arc::new(Mutex::new(()));
+        let _guard = mutex.lock().unwrap();
+        let (theirs, timeout) = (Arc::clone(&mutex), Duration::from_millis(100));
+        let waiter = [thread::spawn(move || {
+            let start = Instant::now();
+            (theirs.try_lock_for(timeout).err(), start.elapsed())
+        })];
+        assert!(pester(&waiter) > 0);
+        let [(error, waited)] = waiter.map(|waiter| waiter.join().unwrap());
+        assert_eq!(error, Some(LockError::TimedOut));
+        assert!(waited >= timeout);
+        assert_eq!(mutex.snapshot().blocked, []);
+    });
+}
+
+#[test]
+fn every_way_of_locking_excludes_under_a_hail_of_signals() {
+    within_a_minute(|| {
+        let counters = Arc::new([Mutex::new(0_u64), Mutex::new(0)]);
+        let hammer = |counters: Arc<[Mutex<u64>; 2]>, seed| {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut counted = 0;
+            for _ in 0..5_000 {
+                let counter = &counters[random.usize(..2)];
+                let attempt = match random.u8(..4) {
+                    0 => counter.try_lock(),
+                    1 => counter.try_lock_for(Duration::from_micros(random.u64(..50))),
+                    _ => counter.lock(),
+                };
+                let Ok(mut guard) = attempt else { continue };
+                let seen = std::hint::black_box(*guard);
+                if random.u8(..16) == 0 {
+                    thread::sleep(Duration::from_micros(10));
+                }
+                *guard = seen + 1;
+                counted += 1;
+            }
+            counted
+        };
+        let threads: Vec<_> = (0..8)
+            .map(|seed| {
+                let counters = Arc::clone(&counters);
+                thread::spawn(move || hammer(counters, seed))
+            })
+            .collect();
+        assert!(pester(&threads) > 0);
+        let counted: u64 = threads.into_iter().map(|thread| thread.join().unwrap()).sum();
+        assert_eq!(counters.iter().map(|counter| *counter.lock().unwrap()).sum::<u64>(), counted);
+    });
+}
+
+struct CountingAllocator;
+
+thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
+
+// SAFETY: every request goes to the system allocator unchanged.
+unsafe impl GlobalAlloc for CountingAllocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        // SAFETY: the caller's promises are the ones that `System` needs.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the pointer came from `System`, through `alloc` above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: CountingAllocator = CountingAllocator;
+
+#[test]
+fn blocking_and_waking_allocate_nothing() {
+    within_a_minute(|| {
+        let (mutex, held) = (RawMutex::new(), AtomicBool::new(false));
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                wait_until(|| held.load(Relaxed));
+                let before = ALLOCATIONS.get();
+                mutex.acquire();
+                mutex.release().unwrap();
+                assert_eq!(ALLOCATIONS.get(), before);
+            });
+            mutex.acquire();
+            held.store(true, Relaxed);
+            wait_until(|| !mutex.snapshot().blocked.is_empty());
+            let before = ALLOCATIONS.get();
+            mutex.release().unwrap();
+            assert_eq!(ALLOCATIONS.get(), before);
+        });
+    });
+}
