@@ -125,11 +125,25 @@ fn a_timed_out_waiter_takes_no_wake_up_from_a_third() {
 }
 
 #[test]
-fn a_late_leaver_does_not_unseat_the_next_waiter() {
+fn a_releaser_that_locks_again_strands_neither_of_two() {
     check(&[locks_twice_in_a_row, may_time_out, locks]);
 }
 
 #[test]
 fn a_strangers_release_changes_nothing() {
     check(&[locks, releases_without_owning, locks]);
+}
+
+/// The schedule that needs this is deeper than the three-thread search reaches.
+#[test]
+fn a_woken_waiter_leaves_alone_a_seat_that_has_been_taken_again() {
+    loom::model(|| {
+        let [early, late] = [2, 3].map(|id| ThreadId(id.try_into().unwrap()));
+        let list = blocked::BlockedList::new();
+        let woken = list.join(early);
+        assert!(list.wake_all());
+        let _waiting = list.join(late);
+        drop(woken);
+        assert_eq!(list.named().collect::<Vec<_>>(), [late]);
+    });
 }
