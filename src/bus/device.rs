@@ -1,0 +1,183 @@
+//! Which device the user chose, and opening it.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use embedded_hal::spi::SpiDevice;
+use serde::{Deserialize, Serialize};
+
+use super::sim::Wait;
+use super::sim::fault::Fault;
+use super::spidev::DEFAULT_BUFSIZ;
+use super::{BusError, ByteDevice, ChipSelect, Clock, Simulator, Spidev};
+use crate::eeprom::{Part, Speed};
+use crate::failure::Failure;
+use crate::files;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum DevicePath {
+    Spidev(PathBuf),
+    Sim,
+    SimFile(PathBuf),
+}
+
+impl DevicePath {
+    pub fn is_simulated(&self) -> bool {
+        !matches!(self, Self::Spidev(_))
+    }
+
+    /// The same for every path that leads to this device.
+    pub fn canonical(&self) -> Self {
+        match self {
+            Self::Spidev(path) => Self::Spidev(files::through_links(path)),
+            Self::Sim => Self::Sim,
+            Self::SimFile(path) => Self::SimFile(files::through_links(path)),
+        }
+    }
+}
+
+impl FromStr for DevicePath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        match text.split_once(':') {
+            None if text.eq_ignore_ascii_case("sim") => Ok(Self::Sim),
+            Some((sim, file)) if sim.eq_ignore_ascii_case("sim") => {
+                (!file.is_empty()).then(|| Self::SimFile(file.into())).ok_or(())
+            }
+            _ => (!text.is_empty()).then(|| Self::Spidev(text.into())).ok_or(()),
+        }
+        .map_err(|()| {
+            format!("{text:?} names no device; use a node such as /dev/spidev0.0, sim, or sim:FILE")
+        })
+    }
+}
+
+impl fmt::Display for DevicePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Spidev(path) => write!(f, "{}", path.display()),
+            Self::Sim => write!(f, "sim"),
+            Self::SimFile(path) => write!(f, "sim:{}", path.display()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DeviceSpec {
+    pub path: DevicePath,
+    pub part: Part,
+    pub speed: Speed,
+    pub sim: SimOptions,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SimOptions {
+    pub wait: Wait,
+    pub faults: Vec<Fault>,
+    /// The chip in the socket, when it is not the configured part.
+    pub part: Option<Part>,
+}
+
+/// The device, as results name it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeviceInfo {
+    pub path: String,
+    pub part: String,
+    pub speed_hz: u32,
+    pub simulated: bool,
+    pub sim_wait: Option<Wait>,
+    pub sim_faults: Vec<String>,
+}
+
+impl fmt::Display for DeviceInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let simulated = if self.simulated { "simulated " } else { "" };
+        write!(f, "{simulated}{} on {}", self.part, self.path)?;
+        if let Ok(speed) = Speed::from_hz(self.speed_hz) {
+            write!(f, " at {speed}")?;
+        }
+        if !self.sim_faults.is_empty() {
+            write!(f, " with fault {}", self.sim_faults.join(", "))?;
+        }
+        Ok(())
+    }
+}
+
+impl DeviceSpec {
+    /// The default part in memory, at the default speed.
+    pub fn simulated() -> Self {
+        Self {
+            path: DevicePath::Sim,
+            part: Part::DEFAULT,
+            speed: Speed::DEFAULT,
+            sim: SimOptions::default(),
+        }
+    }
+
+    /// Refuses an output file that could not be written, or that is the chip itself.
+    pub fn check_output(&self, path: &Path) -> Result<(), Failure> {
+        let output = files::through_links(path);
+        if matches!(self.path.canonical(), DevicePath::Spidev(chip) | DevicePath::SimFile(chip) if chip == output)
+        {
+            return Err(Failure::usage(format!(
+                "{} is the device itself; name another file for the output",
+                path.display()
+            )));
+        }
+        files::check_writable(path)
+    }
+
+    pub fn info(&self) -> DeviceInfo {
+        let simulated = self.path.is_simulated();
+        DeviceInfo {
+            path: self.path.to_string(),
+            part: self.part.to_string(),
+            speed_hz: self.speed.hz(),
+            simulated,
+            sim_wait: simulated.then_some(self.sim.wait),
+            sim_faults: self.sim.faults.iter().map(Fault::to_string).collect(),
+        }
+    }
+
+    pub(super) fn open(&self, clock: &Clock) -> Result<Device, BusError> {
+        let part = self.sim.part.unwrap_or(self.part);
+        let mut simulator = match &self.path {
+            DevicePath::Spidev(path) => return Spidev::open(path, self.speed).map(Device::Spidev),
+            DevicePath::Sim => Simulator::new(part, self.speed, clock.clone()),
+            DevicePath::SimFile(path) => Simulator::open(path, part, self.speed, clock.clone())?,
+        };
+        simulator.set_wait(self.sim.wait);
+        self.sim.faults.iter().for_each(|fault| simulator.add_fault(*fault));
+        Ok(Device::Sim(Box::new(simulator)))
+    }
+}
+
+/// An open device of either kind. The simulator's wire time is the caller's to wait out.
+pub(super) enum Device {
+    Spidev(Spidev),
+    Sim(Box<Simulator>),
+}
+
+impl Device {
+    pub(super) fn max_message(&self) -> usize {
+        match self {
+            Self::Spidev(spidev) => spidev.max_message(),
+            Self::Sim(_) => DEFAULT_BUFSIZ,
+        }
+    }
+
+    /// One ioctl: a byte, after which chip select may be held, or a whole message.
+    pub(super) fn transfer(&mut self, bytes: &mut [u8], then: ChipSelect) -> Result<(), BusError> {
+        match (self, bytes) {
+            (Self::Sim(simulator), bytes) => simulator.deliver(bytes, then),
+            (Self::Spidev(spidev), []) => spidev.deselect(),
+            (Self::Spidev(spidev), [byte]) => {
+                spidev.exchange(*byte, then).map(|received| *byte = received)
+            }
+            (Self::Spidev(spidev), message) => spidev.transfer_in_place(message),
+        }
+    }
+}

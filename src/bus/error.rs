@@ -1,0 +1,67 @@
+//! The devices' error.
+
+use std::io;
+
+use embedded_hal::spi::ErrorKind;
+
+use crate::failure::{Exit, Failure};
+
+/// A device could not be opened, or a transfer failed. The message names the likely cause.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct BusError {
+    source: io::Error,
+    message: String,
+}
+
+impl BusError {
+    pub(super) fn new(source: io::Error, message: String) -> Self {
+        Self { source, message }
+    }
+
+    /// A file that the user has to mend.
+    pub(super) fn bad_file(message: String) -> Self {
+        Self::new(io::ErrorKind::InvalidData.into(), message)
+    }
+
+    pub(super) fn transfer(source: io::Error) -> Self {
+        let message = match source.raw_os_error() {
+            _ if is_removal(&source) => {
+                "the SPI device was removed; check that its overlay and the spidev driver are still loaded".into()
+            }
+            Some(libc::EMSGSIZE) => "the SPI message is longer than spidev's bufsiz; send less at once".into(),
+            _ => format!("an SPI transfer failed: {source}; see `dmesg` for the controller's reason, and try again"),
+        };
+        Self::new(source, message)
+    }
+
+    /// The operating system's error.
+    pub fn io_error(&self) -> &io::Error {
+        &self.source
+    }
+
+    /// Whether the device has gone, so that trying again is useless.
+    pub fn is_device_lost(&self) -> bool {
+        is_removal(&self.source)
+    }
+}
+
+fn is_removal(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ESHUTDOWN | libc::ENODEV))
+}
+
+impl embedded_hal::spi::Error for BusError {
+    fn kind(&self) -> ErrorKind {
+        ErrorKind::Other
+    }
+}
+
+impl From<BusError> for Failure {
+    fn from(error: BusError) -> Self {
+        let mut failure = Self::refused(&error);
+        if error.source.kind() == io::ErrorKind::InvalidData {
+            failure.exit = Exit::Usage;
+        }
+        failure
+    }
+}

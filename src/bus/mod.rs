@@ -1,0 +1,38 @@
+//! The SPI devices that the driver runs on: Linux's spidev, and a simulated chip.
+//!
+//! As an embedded-hal `SpiDevice`, each sends a command as one message, which nothing can
+//! interrupt. Wrapped in [`Stepwise`], it sends a byte at a time with chip select held, as a
+//! microcontroller would, and then even a read needs a lock.
+//!
+//! ```no_run
+//! use eeprom_mutex::bus::{Clock, Spidev, Stepwise};
+//! use eeprom_mutex::eeprom::Eeprom;
+//!
+//! let spi = Spidev::open("/dev/spidev0.0", "1MHz".parse()?)?;
+//! let mut eeprom = Eeprom::new(Stepwise::new(spi), Clock::real(), "25LC256".parse()?);
+//! eeprom.probe()?;
+//! let mut byte = [0];
+//! eeprom.read(400, &mut byte)?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod claim;
+mod clock;
+pub(crate) mod device;
+mod error;
+pub(crate) mod script;
+pub(crate) mod shared;
+pub(crate) mod sim;
+mod spidev;
+mod stepwise;
+pub(crate) mod trace;
+pub(crate) mod watch;
+
+pub use self::spidev::Spidev;
+pub use clock::Clock;
+pub use error::BusError;
+pub use sim::Simulator;
+pub use stepwise::{ByteDevice, ChipSelect, Stepwise};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,218 @@
+//! A 25-series chip as a state machine: bytes and chip select in, bytes out.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::eeprom::protocol::{
+    A8, BLANK, CHIP_ERASE, MICROCHIP_ID, PAGE_ERASE, POWER_DOWN, RDID, RDSR, READ, SECTOR_ERASE,
+    WRDI, WREN, WRITE, WRSR,
+};
+use crate::eeprom::{Part, Protection, Status};
+
+const BULK_ERASE: Duration = Duration::from_millis(10);
+
+/// What the chip takes a byte for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Opcode,
+    /// Counted down to 0, the low byte.
+    Address {
+        left: usize,
+    },
+    /// The clock for the data at this address.
+    Data {
+        address: u32,
+    },
+    /// Part of a command that has no address.
+    Operand,
+    Ignored,
+}
+
+/// What a write cycle changes.
+pub enum Change {
+    Array(Range<u32>),
+    Status,
+}
+
+#[derive(Debug)]
+pub struct Chip {
+    part: Part,
+    pub array: Vec<u8>,
+    /// BP and WPEN.
+    pub protection: Status,
+    pub wp_low: bool,
+    /// The next write cycle stores nothing and never ends.
+    pub jams: bool,
+    pub busy_until: Option<Duration>,
+    pub write_cycles: u64,
+    pub last_role: Role,
+    write_enabled: bool,
+    powered_down: bool,
+    frame: Frame,
+    /// The bytes of a WRITE, by their place in the page, until chip select rises.
+    latch: Vec<Option<u8>>,
+}
+
+/// The command so far, since chip select fell.
+#[derive(Debug, Default)]
+struct Frame {
+    length: usize,
+    /// `None` while the chip ignores this frame.
+    opcode: Option<u8>,
+    address: u32,
+    operand: u8,
+}
+
+impl Chip {
+    pub fn new(part: Part, array: Vec<u8>) -> Self {
+        let factory = if part.eui48().is_some() { Protection::Quarter } else { Protection::None };
+        Self {
+            part,
+            array,
+            protection: Status::with(factory, false),
+            wp_low: false,
+            jams: false,
+            busy_until: None,
+            write_cycles: 0,
+            last_role: Role::Ignored,
+            write_enabled: false,
+            powered_down: false,
+            frame: Frame::default(),
+            latch: vec![None; part.page_size() as usize],
+        }
+    }
+
+    fn next_role(&self) -> Role {
+        let (length, header) = (self.frame.length, 1 + self.part.address_bytes());
+        match self.frame.opcode {
+            _ if length == 0 => Role::Opcode,
+            Some(READ | WRITE | PAGE_ERASE | SECTOR_ERASE | RDID) if length < header => {
+                Role::Address { left: header - length - 1 }
+            }
+            Some(READ | WRITE) => Role::Data { address: self.address() },
+            Some(RDSR | WRSR | RDID) => Role::Operand,
+            _ => Role::Ignored,
+        }
+    }
+
+    /// Takes one byte with chip select low. Returns what the chip drives on MISO, if anything.
+    pub fn clock(&mut self, byte: u8, now: Duration) -> Option<u8> {
+        if self.busy_until.take_if(|end| *end <= now).is_some() {
+            self.write_enabled = false;
+        }
+        self.write_enabled &= !self.wp_low || self.part.has_wpen();
+
+        self.last_role = self.next_role();
+        self.frame.length += 1;
+        match (self.last_role, self.frame.opcode) {
+            (Role::Opcode, _) => self.begin(byte),
+            (Role::Address { .. }, _) => {
+                self.frame.address = (self.frame.address << 8) | u32::from(byte)
+            }
+            (Role::Data { address }, Some(READ)) => {
+                self.frame.address = address + 1;
+                return Some(self.array[address as usize]);
+            }
+            (Role::Data { address }, _) => {
+                let (page, size) = (self.part.page_of(address), self.part.page_size());
+                self.latch[(address - page) as usize] = Some(byte);
+                self.frame.address = page + (address + 1) % size;
+            }
+            (Role::Operand, Some(RDSR)) => return Some(self.status()),
+            (Role::Operand, Some(RDID)) => return Some(MICROCHIP_ID),
+            (Role::Operand, _) => self.frame.operand = byte,
+            (Role::Ignored, _) => {}
+        }
+        None
+    }
+
+    fn begin(&mut self, mut opcode: u8) {
+        if self.part.address_bytes() == 1 {
+            self.frame.address = (opcode & A8 != 0).into();
+            opcode &= !A8;
+        }
+        let accepted = match opcode {
+            _ if self.powered_down => opcode == RDID,
+            _ if self.busy_until.is_some() => opcode == RDSR,
+            WRSR..=WREN => true,
+            PAGE_ERASE | SECTOR_ERASE | CHIP_ERASE | POWER_DOWN | RDID => self.part.has_id(),
+            _ => false,
+        };
+        self.frame.opcode = accepted.then_some(opcode);
+        if opcode == WRITE {
+            self.latch.fill(None);
+        }
+    }
+
+    /// Chip select rises, which is when a command takes effect. A write is stored here rather than
+    /// at the end of its cycle: nothing can read it sooner, and a real chip finishes without us.
+    pub fn deselect(&mut self, now: Duration) -> Option<Change> {
+        let address = self.address();
+        let Frame { length, opcode, operand, .. } = std::mem::take(&mut self.frame);
+        let (part, header) = (self.part, 1 + self.part.address_bytes());
+        let block = |size: u32| address / size * size..address / size * size + size;
+        let (page, cycle) = (block(part.page_size()), part.write_cycle());
+
+        match (opcode?, length) {
+            (WREN, 1) => self.write_enabled = true,
+            (WRDI, 1) => self.write_enabled = false,
+            (POWER_DOWN, 1) => self.powered_down = true,
+            (RDID, _) => self.powered_down = false,
+            (WRSR, 2) => return self.write_status(operand, now + cycle),
+            (WRITE, _) if length > header => return self.write_page(page, now + cycle),
+            (PAGE_ERASE, _) if length == header => return self.erase(page, now + cycle),
+            (SECTOR_ERASE, _) if length == header => {
+                return self.erase(block(part.size() / 4), now + BULK_ERASE);
+            }
+            (CHIP_ERASE, 1) => return self.erase(0..part.size(), now + BULK_ERASE),
+            _ => {}
+        }
+        None
+    }
+
+    fn write_status(&mut self, bits: u8, end: Duration) -> Option<Change> {
+        self.start_cycle(!(self.wp_low && self.protection.wpen()), end)?;
+        let writable = if self.part.has_wpen() { Status::BP | Status::WPEN } else { Status::BP };
+        self.protection = Status(bits & writable);
+        Some(Change::Status)
+    }
+
+    fn write_page(&mut self, page: Range<u32>, end: Duration) -> Option<Change> {
+        self.start_cycle(self.is_writable(&page), end)?;
+        for (cell, latched) in self.array[page.start as usize..].iter_mut().zip(&self.latch) {
+            *cell = latched.unwrap_or(*cell);
+        }
+        Some(Change::Array(page))
+    }
+
+    fn erase(&mut self, block: Range<u32>, end: Duration) -> Option<Change> {
+        self.start_cycle(self.is_writable(&block), end)?;
+        self.array[block.start as usize..block.end as usize].fill(BLANK);
+        Some(Change::Array(block))
+    }
+
+    /// `Some` if the cycle starts and will store its data.
+    fn start_cycle(&mut self, allowed: bool, end: Duration) -> Option<()> {
+        if !(self.write_enabled && allowed) {
+            return None;
+        }
+        self.write_cycles += 1;
+        self.busy_until = Some(if self.jams { Duration::MAX } else { end });
+        (!self.jams).then_some(())
+    }
+
+    fn is_writable(&self, block: &Range<u32>) -> bool {
+        block.end <= self.protection.protection().start(self.part)
+    }
+
+    /// Surplus address bits are ignored.
+    fn address(&self) -> u32 {
+        self.frame.address % self.part.size()
+    }
+
+    fn status(&self) -> u8 {
+        self.protection.bits()
+            | (Status::WEL * u8::from(self.write_enabled))
+            | (Status::WIP * u8::from(self.busy_until.is_some()))
+    }
+}

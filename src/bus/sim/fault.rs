@@ -1,0 +1,70 @@
+//! What can be made to go wrong in the simulator.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::str::FromStr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    NoChipHigh,
+    NoChipLow,
+    StuckBusy,
+    /// The first write cycle never ends.
+    StuckWrite,
+    WpLow,
+    /// One received byte in this many has a bit flipped.
+    BitFlips(NonZeroU32),
+    /// One transfer in this many fails.
+    IoErrors(NonZeroU32),
+    /// The device node goes away after this many bytes.
+    Removed(NonZeroU32),
+    /// The chip is pulled from its socket after this many bytes, and MISO floats high.
+    Unplugged(NonZeroU32),
+}
+
+pub const FAULTS: &str = "no-chip-high, no-chip-low, stuck-busy, stuck-write, wp-low, \
+                          bit-flips[=N], io-errors[=N], removed[=N], unplugged[=N]";
+
+impl FromStr for Fault {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let plain = text.trim().to_lowercase();
+        let (name, number) =
+            plain.split_once('=').map_or((&*plain, None), |(name, number)| (name, Some(number)));
+        let or = |default: &str| {
+            number
+                .unwrap_or(default)
+                .parse()
+                .map_err(|_| format!("in {text:?}, N must be a whole number from 1 up"))
+        };
+        match (name, number) {
+            ("no-chip-high", None) => Ok(Self::NoChipHigh),
+            ("no-chip-low", None) => Ok(Self::NoChipLow),
+            ("stuck-busy", None) => Ok(Self::StuckBusy),
+            ("stuck-write", None) => Ok(Self::StuckWrite),
+            ("wp-low", None) => Ok(Self::WpLow),
+            ("bit-flips", _) => or("500").map(Self::BitFlips),
+            ("io-errors", _) => or("50").map(Self::IoErrors),
+            ("removed", _) => or("2000").map(Self::Removed),
+            ("unplugged", _) => or("2000").map(Self::Unplugged),
+            _ => Err(format!("{text:?} is not a fault; use one of {FAULTS}")),
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoChipHigh => write!(f, "no-chip-high"),
+            Self::NoChipLow => write!(f, "no-chip-low"),
+            Self::StuckBusy => write!(f, "stuck-busy"),
+            Self::StuckWrite => write!(f, "stuck-write"),
+            Self::WpLow => write!(f, "wp-low"),
+            Self::BitFlips(n) => write!(f, "bit-flips={n}"),
+            Self::IoErrors(n) => write!(f, "io-errors={n}"),
+            Self::Removed(n) => write!(f, "removed={n}"),
+            Self::Unplugged(n) => write!(f, "unplugged={n}"),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The files behind `sim:FILE`: the raw array, and beside it the protection bits.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::chip::{Change, Chip};
+use crate::bus::BusError;
+use crate::bus::claim::claim;
+use crate::eeprom::protocol::BLANK;
+use crate::eeprom::{Part, Status};
+use crate::files;
+
+#[derive(Debug)]
+pub struct Store {
+    image: File,
+    path: PathBuf,
+    /// Holds the status register as one raw byte, once the register has been written.
+    status_path: PathBuf,
+}
+
+impl Store {
+    /// Opens the image, or creates it blank, and returns the chip that it holds.
+    pub fn open(path: &Path, part: Part) -> Result<(Self, Chip), BusError> {
+        let mut status_path = files::through_links(path).into_os_string();
+        status_path.push(".status");
+        let status_path = PathBuf::from(status_path);
+        let explain = |error| cannot_use(path, error);
+
+        if !path.exists() {
+            create_blank(path, &status_path, part).map_err(explain)?;
+        }
+        let found = fs::metadata(path).map_err(explain)?;
+        if !found.is_file() || found.len() != u64::from(part.size()) {
+            return Err(BusError::bad_file(format!(
+                "{} is not a raw image of a {part}, which has {} bytes, not {}; set --part to match it, \
+                 or name a new file and fill that with `eeprom-mutex write`",
+                path.display(),
+                part.size(),
+                found.len(),
+            )));
+        }
+        let image = OpenOptions::new().read(true).write(true).open(path).map_err(explain)?;
+        claim(&image, path)?;
+
+        let mut chip = Chip::new(part, vec![0; part.size() as usize]);
+        image.read_exact_at(&mut chip.array, 0).map_err(explain)?;
+        match fs::read(&status_path).as_deref() {
+            Ok(&[bits]) if bits & !(Status::BP | Status::WPEN) == 0 => {
+                chip.protection = Status(bits)
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            _ => {
+                return Err(BusError::bad_file(format!(
+                    "{} should hold the simulated chip's protection bits as one byte; remove it to reset them",
+                    status_path.display()
+                )));
+            }
+        }
+        Ok((Self { image, path: path.into(), status_path }, chip))
+    }
+
+    pub fn record(&self, change: Change, chip: &Chip) -> Result<(), BusError> {
+        match change {
+            Change::Array(range) => {
+                let bytes = &chip.array[range.start as usize..range.end as usize];
+                self.image.write_all_at(bytes, range.start.into())
+            }
+            Change::Status => files::replace(&self.status_path, &[chip.protection.bits()])
+                .map_err(io::Error::other),
+        }
+        // The chip in memory is now ahead of its file, so it is of no more use.
+        .map_err(|error| {
+            BusError::new(
+                io::Error::from_raw_os_error(libc::ENODEV),
+                cannot_use(&self.path, error).to_string(),
+            )
+        })
+    }
+}
+
+/// Whole or not at all, and never over a file that another process has just made.
+fn create_blank(path: &Path, status_path: &Path, part: Part) -> io::Result<()> {
+    let mut file = files::temporary_beside(path).map_err(|error| error.kind())?;
+    file.write_all(&vec![BLANK; part.size() as usize])?;
+    let made = file.persist_noclobber(path).map_err(|failed| failed.error);
+    // Protection left by an earlier image of that name is not this chip's.
+    match made.and_then(|_| fs::remove_file(status_path)) {
+        Err(error)
+            if !matches!(error.kind(), io::ErrorKind::AlreadyExists | io::ErrorKind::NotFound) =>
+        {
+            Err(error)
+        }
+        _ => Ok(()),
+    }
+}
+
+fn cannot_use(path: &Path, error: io::Error) -> BusError {
+    let message = format!(
+        "cannot keep the simulated chip in {}: {error}; check that its folder exists and that both are writable",
+        path.display()
+    );
+    BusError::new(error, message)
+}

@@ -1,0 +1,131 @@
+//! The real thing: a `/dev/spidevB.C` node.
+
+use std::fs::{self, OpenOptions};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::{fmt, io};
+
+use embedded_hal::spi::{ErrorType, Operation, SpiDevice};
+use linux_embedded_hal::SpidevDevice;
+use spidev::{SpiModeFlags, SpidevOptions, SpidevTransfer};
+
+use super::claim::claim;
+use super::{BusError, ByteDevice, ChipSelect};
+use crate::eeprom::Speed;
+
+pub(super) const DEFAULT_BUFSIZ: usize = 4096;
+
+/// A spidev node in mode 0, locked against other users of this crate.
+pub struct Spidev {
+    device: SpidevDevice,
+    /// Neither closing the node nor dying raises chip select, so dropping has to.
+    selected: bool,
+}
+
+impl Spidev {
+    /// Opens, locks and configures the node. That also raises a chip select left low by a crash.
+    ///
+    /// # Errors
+    ///
+    /// When the node is missing, forbidden, in use, or no spidev.
+    pub fn open(path: impl AsRef<Path>, speed: Speed) -> Result<Self, BusError> {
+        let path = path.as_ref();
+        let explain = |error| cannot_open(path, error);
+        if !fs::metadata(path).map_err(explain)?.file_type().is_char_device() {
+            return Err(explain(io::Error::from_raw_os_error(libc::ENOTTY)));
+        }
+        let mut access = OpenOptions::new();
+        // The flags keep a serial port, named by mistake, from hanging us.
+        access.read(true).write(true).custom_flags(libc::O_NOCTTY | libc::O_NONBLOCK);
+        let file = access.open(path).map_err(explain)?;
+        // Before the settings: they would raise chip select in the middle of the holder's command.
+        claim(&file, path)?;
+
+        let mut device = spidev::Spidev::new(file);
+        let mut options = SpidevOptions::new();
+        options.mode(SpiModeFlags::SPI_MODE_0).bits_per_word(8).max_speed_hz(speed.hz());
+        device.configure(&options).map_err(explain)?;
+        Ok(Self { device: SpidevDevice(device), selected: false })
+    }
+
+    /// The most bytes that one message can carry; give it to
+    /// [`Eeprom::with_max_message`](crate::eeprom::Eeprom::with_max_message).
+    pub fn max_message(&self) -> usize {
+        let parameter = fs::read_to_string("/sys/module/spidev/parameters/bufsiz");
+        match parameter.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(DEFAULT_BUFSIZ) {
+            // arm64 rounds each transfer up to 128 bytes before it compares.
+            bufsiz @ 128.. => bufsiz / 128 * 128,
+            bufsiz => bufsiz,
+        }
+    }
+}
+
+fn cannot_open(path: &Path, error: io::Error) -> BusError {
+    let path = path.display();
+    let message = match error.raw_os_error() {
+        Some(libc::ENOENT) => format!(
+            "{path} does not exist; on a Pi, add `dtparam=spi=on` to /boot/firmware/config.txt and reboot. \
+             To try the program without a chip, pass --device sim"
+        ),
+        Some(libc::EACCES | libc::EPERM) => format!(
+            "no permission to open {path}; join its group with `sudo adduser $USER spi` and log in again, or run as root"
+        ),
+        Some(libc::ENOTTY) => {
+            format!(
+                "{path} is not a spidev node; name one such as /dev/spidev0.0, or an image as sim:{path}"
+            )
+        }
+        _ => format!(
+            "cannot set up {path}: {error}; check that it is a spidev node and that its controller has this speed"
+        ),
+    };
+    BusError::new(error, message)
+}
+
+impl ErrorType for Spidev {
+    type Error = BusError;
+}
+
+impl SpiDevice for Spidev {
+    fn transaction(&mut self, operations: &mut [Operation<'_, u8>]) -> Result<(), BusError> {
+        self.device.transaction(operations).map_err(|error| {
+            BusError::transfer(io::Error::from_raw_os_error(
+                error.inner().raw_os_error().unwrap_or(libc::EIO),
+            ))
+        })
+    }
+}
+
+impl ByteDevice for Spidev {
+    fn exchange(&mut self, byte: u8, then: ChipSelect) -> Result<u8, BusError> {
+        let mut bytes = [byte];
+        let mut transfer = SpidevTransfer::read_write_in_place(&mut bytes);
+        // On a message's last transfer, cs_change means "leave the chip selected".
+        transfer.cs_change = (then == ChipSelect::Hold).into();
+        self.selected = true;
+        self.device.0.transfer(&mut transfer).map_err(BusError::transfer)?;
+        self.selected = then == ChipSelect::Hold;
+        Ok(bytes[0])
+    }
+
+    fn deselect(&mut self) -> Result<(), BusError> {
+        // An empty message ends as any other does, with chip select raised.
+        self.device.0.transfer(&mut SpidevTransfer::delay(0)).map_err(BusError::transfer)?;
+        self.selected = false;
+        Ok(())
+    }
+}
+
+impl Drop for Spidev {
+    fn drop(&mut self) {
+        if self.selected {
+            let _ = self.deselect();
+        }
+    }
+}
+
+impl fmt::Debug for Spidev {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Spidev").field(self.device.0.inner()).finish()
+    }
+}

@@ -1,0 +1,278 @@
+//! The driver: commands in, SPI transactions out.
+
+use std::time::Duration;
+
+use embedded_hal::delay::DelayNs;
+use embedded_hal::spi::{Operation, SpiDevice};
+
+use super::protocol::{BLANK, Header, RDID, RDSR, READ, WRDI, WREN, WRITE, WRSR};
+use super::{Error, Part, Protection, Status};
+
+/// How long a write cycle may take before the chip counts as stuck. Linux's at25 allows the same.
+const WRITE_TIMEOUT: Duration = Duration::from_millis(25);
+const POLL_INTERVAL: Duration = Duration::from_micros(100);
+/// How long a chip takes to leave deep power-down.
+const WAKE_UP: Duration = Duration::from_micros(100);
+
+/// What [`Eeprom::probe`] found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Presence {
+    /// The status register, with the write-enable latch clear.
+    pub status: Status,
+    /// The WP pin is low, on a part where that blocks every write.
+    pub write_blocked: bool,
+}
+
+/// A 25LC or 25AA EEPROM on an SPI device. Every operation leaves the chip idle.
+#[derive(Debug)]
+pub struct Eeprom<SPI, D> {
+    spi: SPI,
+    delay: D,
+    part: Part,
+    max_message: usize,
+    /// A failure may have left a write cycle running, in which the chip would ignore a command.
+    unsettled: bool,
+}
+
+impl<SPI: SpiDevice, D: DelayNs> Eeprom<SPI, D> {
+    /// A driver that has sent nothing yet. `delay` should sleep: it paces the busy poll.
+    pub fn new(spi: SPI, delay: D, part: Part) -> Self {
+        Self { spi, delay, part, max_message: 4096, unsettled: false }
+    }
+
+    /// Limits the bytes in one SPI transaction. The default is 4096, as spidev's `bufsiz` is.
+    #[must_use]
+    pub fn with_max_message(self, bytes: usize) -> Self {
+        Self { max_message: bytes, ..self }
+    }
+
+    /// The part that the driver was given.
+    pub fn part(&self) -> Part {
+        self.part
+    }
+
+    /// The SPI device, for commands that the driver lacks.
+    pub fn device(&mut self) -> &mut SPI {
+        &mut self.spi
+    }
+
+    /// Gives the SPI device back.
+    pub fn into_device(self) -> SPI {
+        self.spi
+    }
+
+    /// Data bytes that fit in one transaction beside the header.
+    pub(crate) fn max_payload(&self) -> usize {
+        self.max_message.saturating_sub(1 + self.part.address_bytes()).max(1)
+    }
+
+    /// Fills `buffer` from `address` on.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::OutOfRange`] or [`Error::Bus`].
+    pub fn read(&mut self, mut address: u32, buffer: &mut [u8]) -> Result<(), Error<SPI::Error>> {
+        self.check_range(address, buffer.len())?;
+        self.settle()?;
+        for chunk in buffer.chunks_mut(self.max_payload()) {
+            self.query(&Header::new(self.part, READ, address), chunk)?;
+            address += chunk.len() as u32;
+        }
+        Ok(())
+    }
+
+    /// Writes `data` from `address` on, a page at a time, and waits out each write cycle.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::OutOfRange`] and [`Error::Protected`] before anything is written;
+    /// [`Error::WriteNotEnabled`], [`Error::Timeout`] or [`Error::Bus`] at any page.
+    pub fn write(&mut self, mut address: u32, mut data: &[u8]) -> Result<(), Error<SPI::Error>> {
+        self.check_range(address, data.len())?;
+        let end = address + data.len() as u32;
+        while !data.is_empty() {
+            let to_page_end = self.part.page_size() - address % self.part.page_size();
+            let length = data.len().min(to_page_end as usize).min(self.max_payload());
+            let (chunk, rest) = data.split_at(length);
+
+            // The chip would drop a protected write without a word.
+            let from = self.enable_write()?.protection().start(self.part);
+            if end > from {
+                self.command(WRDI)?;
+                return Err(Error::Protected { from });
+            }
+            self.write_cycle(&Header::new(self.part, WRITE, address), chunk)?;
+            (address, data) = (address + length as u32, rest);
+        }
+        Ok(())
+    }
+
+    /// Reads the status register.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Bus`].
+    pub fn status(&mut self) -> Result<Status, Error<SPI::Error>> {
+        let mut status = [0];
+        self.query(&[RDSR], &mut status)?;
+        Ok(Status(status[0]))
+    }
+
+    /// Sets the block protection and WPEN, which both survive a power cycle, and checks them.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoWpen`], [`Error::StatusLocked`], or as for [`write`](Self::write).
+    pub fn set_protection(
+        &mut self,
+        protection: Protection,
+        wpen: bool,
+    ) -> Result<(), Error<SPI::Error>> {
+        if wpen && !self.part.has_wpen() {
+            return Err(Error::NoWpen(self.part));
+        }
+        self.enable_write()?;
+        let status = self.write_cycle(&[WRSR], &[Status::with(protection, wpen).bits()])?;
+        // A refused WRSR leaves the latch set.
+        self.command(WRDI)?;
+        let taken =
+            status.protection() == protection && (status.wpen() == wpen || !self.part.has_wpen());
+        if taken { Ok(()) } else { Err(Error::StatusLocked) }
+    }
+
+    /// Reads the ID, on a part that has one. This also ends deep power-down.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Bus`].
+    pub fn id(&mut self) -> Result<Option<u8>, Error<SPI::Error>> {
+        if !self.part.has_id() {
+            return Ok(None);
+        }
+        let mut id = [0];
+        self.query(&Header::new(self.part, RDID, 0), &mut id)?;
+        self.sleep(WAKE_UP);
+        Ok(Some(id[0]))
+    }
+
+    /// Checks that a chip answers, by setting and clearing its write-enable latch. It costs no
+    /// write cycle, and leaves the chip awake and idle with the latch clear.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoChipMisoHigh`], [`Error::NoChipMisoLow`], [`Error::Timeout`],
+    /// [`Error::Garbled`] or [`Error::Bus`].
+    pub fn probe(&mut self) -> Result<Presence, Error<SPI::Error>> {
+        self.id()?;
+        self.wait_ready()?;
+        self.command(WREN)?;
+        let enabled = self.status();
+        self.command(WRDI)?;
+        let (enabled, status) = (enabled?, self.status()?);
+
+        let idle = !status.write_enabled() && !status.busy();
+        if idle && enabled.bits() == status.bits() | Status::WEL {
+            return Ok(Presence { status, write_blocked: false });
+        }
+        // WP low holds a small part's latch clear. Any bit that it drives high still betrays it.
+        if idle && enabled == status && !self.part.has_wpen() {
+            let mut array = vec![0; self.part.size() as usize];
+            self.read(0, &mut array)?;
+            if status.bits() != 0 || array.iter().any(|&byte| byte != 0) {
+                return Ok(Presence { status, write_blocked: true });
+            }
+        }
+        Err(match (enabled.bits(), status.bits()) {
+            (0, 0) => Error::NoChipMisoLow,
+            (_, BLANK) => Error::NoChipMisoHigh,
+            _ => Error::Garbled(enabled.bits()),
+        })
+    }
+
+    /// Sleeps until no write cycle is running.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Timeout`], [`Error::NoChipMisoHigh`] or [`Error::Bus`].
+    pub fn wait_ready(&mut self) -> Result<Status, Error<SPI::Error>> {
+        self.poll(Duration::ZERO)
+    }
+
+    /// Time counts as what we asked to sleep, and a status read follows every sleep, so a thread
+    /// that loses the core for a while cannot mistake that for a stuck chip.
+    fn poll(&mut self, mut slept: Duration) -> Result<Status, Error<SPI::Error>> {
+        let mut interval = POLL_INTERVAL;
+        loop {
+            let status = self.status()?;
+            if !status.busy() {
+                self.unsettled = false;
+                return Ok(status);
+            }
+            if slept >= WRITE_TIMEOUT {
+                return Err(if status.bits() == BLANK {
+                    Error::NoChipMisoHigh
+                } else {
+                    Error::Timeout
+                });
+            }
+            if slept > self.part.write_cycle() {
+                interval *= 2;
+            }
+            self.sleep(interval);
+            slept += interval;
+        }
+    }
+
+    /// Waits out a write cycle that a failure left running, if there may be one.
+    pub(crate) fn settle(&mut self) -> Result<(), Error<SPI::Error>> {
+        if self.unsettled { self.wait_ready().map(drop) } else { Ok(()) }
+    }
+
+    fn enable_write(&mut self) -> Result<Status, Error<SPI::Error>> {
+        self.settle()?;
+        self.command(WREN)?;
+        match self.status()? {
+            Status(BLANK) => Err(Error::NoChipMisoHigh),
+            status if status.write_enabled() => Ok(status),
+            _ => Err(Error::WriteNotEnabled),
+        }
+    }
+
+    fn write_cycle(&mut self, header: &[u8], data: &[u8]) -> Result<Status, Error<SPI::Error>> {
+        self.unsettled = true;
+        self.spi
+            .transaction(&mut [Operation::Write(header), Operation::Write(data)])
+            .map_err(Error::Bus)?;
+        // Chips finish well before the datasheet's maximum, so polling starts halfway.
+        let halfway = self.part.write_cycle() / 2;
+        self.sleep(halfway);
+        self.poll(halfway)
+    }
+
+    fn command(&mut self, opcode: u8) -> Result<(), Error<SPI::Error>> {
+        self.spi.write(&[opcode]).map_err(Error::Bus)
+    }
+
+    fn query(&mut self, header: &[u8], answer: &mut [u8]) -> Result<(), Error<SPI::Error>> {
+        // Zeros go out while the answer comes in, whatever filler the device would choose: if
+        // another task's bytes shift ours to the front of a frame, zero is no opcode.
+        answer.fill(0);
+        self.spi
+            .transaction(&mut [Operation::Write(header), Operation::TransferInPlace(answer)])
+            .map_err(Error::Bus)
+    }
+
+    fn sleep(&mut self, time: Duration) {
+        self.delay.delay_ns(time.as_nanos() as u32);
+    }
+
+    fn check_range(&self, address: u32, length: usize) -> Result<(), Error<SPI::Error>> {
+        let part = self.part;
+        if part.holds(address, length) {
+            Ok(())
+        } else {
+            Err(Error::OutOfRange { address, length, part })
+        }
+    }
+}
