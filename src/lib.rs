@@ -16,3 +16,7 @@ pub mod mutex;
 pub mod eeprom;
 
 pub mod bus;
+
+mod locks;
+
+mod tasks;

@@ -1,0 +1,54 @@
+//! What the chip held before the tasks started: the right answer to every read.
+
+use std::ops::Range;
+
+use super::persist;
+use super::plan::Span;
+use crate::bus::shared::Chip;
+use crate::eeprom::geometry::is_uniform;
+use crate::eeprom::programmer::Quiet;
+use crate::eeprom::protocol::BLANK;
+use crate::failure::Result;
+
+/// Bytes read around a short range, to judge whether the chip is uniform there.
+const NEIGHBOURS: u32 = 16;
+
+#[derive(Clone)]
+pub struct Baseline {
+    /// Indexed by address, and filled only where tasks read.
+    bytes: Vec<u8>,
+    /// Set when a torn read could return the right value.
+    pub warning: Option<String>,
+}
+
+/// Checks that a chip answers, and leaves its write-enable latch clear.
+pub fn greet(chip: &mut Chip) -> Result<()> {
+    persist(|| Ok(chip.probe().map(drop)?))
+}
+
+impl Baseline {
+    pub fn read(chip: &mut Chip, ranges: &[Range<u32>]) -> Result<Self> {
+        let mut baseline = Self { bytes: Vec::new(), warning: None };
+        for range in ranges {
+            let around =
+                range.start / NEIGHBOURS * NEIGHBOURS..range.end.next_multiple_of(NEIGHBOURS);
+            let found = persist(|| chip.read_twice(around.clone(), &mut Quiet))?;
+            baseline.bytes.resize(baseline.bytes.len().max(around.end as usize), 0);
+            baseline.bytes[around.start as usize..around.end as usize].copy_from_slice(&found);
+
+            // 0xFF is also what a chip that is not answering reads as.
+            if is_uniform(&found) || baseline.at(range).iter().all(|byte| *byte == BLANK) {
+                baseline.warning.get_or_insert(format!(
+                    "the chip is blank or uniform at {}, so a torn read can return the right value: trust `torn`, \
+                     not `wrong`, or fill the chip with `eeprom-mutex write --test-pattern`",
+                    Span(range)
+                ));
+            }
+        }
+        Ok(baseline)
+    }
+
+    pub(super) fn at(&self, range: &Range<u32>) -> &[u8] {
+        &self.bytes[range.start as usize..range.end as usize]
+    }
+}

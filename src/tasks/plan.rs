@@ -1,0 +1,185 @@
+//! What the tasks are to do.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::realtime::Realtime;
+use crate::bus::shared::Framing;
+use crate::eeprom::Part;
+use crate::locks::LockKind;
+use crate::units;
+
+pub const MAX_TASKS: usize = crate::mutex::NAMED_WAITERS;
+pub const DEFAULT_WORK: Duration = Duration::from_micros(50);
+pub const DEFAULT_PRIORITY: u8 = 10;
+/// Where T1 and T2 read.
+pub const WORKSHOP_ADDRESSES: [u32; 2] = [400, 100];
+/// Bytes in one read or write step. The lock is held for all of them.
+const MAX_LENGTH: u32 = 256;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    pub tasks: Vec<TaskSpec>,
+    pub lock: LockKind,
+    pub framing: Framing,
+    /// Extra sleep while holding the lock.
+    pub hold: Duration,
+    pub realtime: Realtime,
+    pub preempt: Option<Preempt>,
+    pub writes: Option<WritePolicy>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TaskSpec {
+    pub name: String,
+    pub steps: Vec<Step>,
+    pub cpu: usize,
+    pub priority: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Keep the core busy.
+    Work(Duration),
+    Sleep(Duration),
+    /// Under the lock: read, and compare with the baseline.
+    Read(Range<u32>),
+    /// Under the lock: write a pattern, and read it back.
+    Write(Range<u32>),
+    /// Under the lock: keep the core busy, with no bus traffic. For `bench`.
+    HoldBusy(Duration),
+    #[cfg(test)]
+    HoldAndCall(fn()),
+}
+
+/// Forced preemption: a yield at each marked point, with this probability.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Preempt {
+    pub probability: f64,
+    pub seed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct WritePolicy {
+    pub scratch: Range<u32>,
+    /// Write cycles a page, over all runs.
+    pub budget: u32,
+}
+
+impl TaskSpec {
+    /// The workshop's T1 and T2; further tasks repeat them in turn.
+    pub fn workshop(
+        count: usize,
+        work: Duration,
+        part: Part,
+        cpu: usize,
+        priority: u8,
+    ) -> Vec<Self> {
+        let [read_400, read_100] = WORKSHOP_ADDRESSES.map(|address| {
+            let address = address % part.size();
+            Step::Read(address..address + 1)
+        });
+        let work = || Step::Work(work);
+        let t1 = vec![work(), work(), read_400, work()];
+        let t2 = vec![work(), read_100, work(), work()];
+        (1..=count)
+            .zip([t1, t2].into_iter().cycle())
+            .map(|(number, steps)| Self { name: format!("T{number}"), steps, cpu, priority })
+            .collect()
+    }
+
+    pub fn takes_lock(&self) -> bool {
+        self.steps.iter().any(|step| !matches!(step, Step::Work(_) | Step::Sleep(_)))
+    }
+}
+
+impl Plan {
+    /// Stepwise reads with nothing added.
+    pub fn new(tasks: Vec<TaskSpec>, lock: LockKind, realtime: Realtime) -> Self {
+        Self {
+            tasks,
+            lock,
+            framing: Framing::Stepwise,
+            hold: Duration::ZERO,
+            realtime,
+            preempt: None,
+            writes: None,
+        }
+    }
+
+    fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.tasks.iter().flat_map(|task| &task.steps)
+    }
+
+    /// The ranges of the read steps, each once.
+    pub fn reads(&self) -> Vec<Range<u32>> {
+        distinct(
+            self.steps()
+                .filter_map(|step| if let Step::Read(range) = step { Some(range) } else { None }),
+        )
+    }
+
+    /// The ranges of the write steps, each once.
+    pub fn written(&self) -> Vec<Range<u32>> {
+        distinct(
+            self.steps()
+                .filter_map(|step| if let Step::Write(range) = step { Some(range) } else { None }),
+        )
+    }
+}
+
+fn distinct<'a>(ranges: impl Iterator<Item = &'a Range<u32>>) -> Vec<Range<u32>> {
+    let mut ranges: Vec<_> = ranges.cloned().collect();
+    ranges.sort_by_key(|range| (range.start, range.end));
+    ranges.dedup();
+    ranges
+}
+
+impl FromStr for Step {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let range = |address: &str, length: &[&str]| {
+            let (address, length) = (
+                units::number(address)?,
+                length.first().map_or(Ok(1), |length| units::number(length))?,
+            );
+            match address.checked_add(length) {
+                Some(end) if (1..=MAX_LENGTH).contains(&length) => Ok(address..end),
+                Some(_) => Err(format!(
+                    "a step takes 1 to {MAX_LENGTH} bytes, not {length}; split it into several"
+                )),
+                None => Err(format!("address {address:#x} is past the end of any part")),
+            }
+        };
+        match text.to_lowercase().split_whitespace().collect::<Vec<_>>()[..] {
+            ["work", ref time @ ..] => units::duration(&time.join(" ")).map(Self::Work),
+            ["sleep", ref time @ ..] => units::duration(&time.join(" ")).map(Self::Sleep),
+            ["read", address, ref length @ ..] if length.len() < 2 => {
+                range(address, length).map(Self::Read)
+            }
+            ["write", address, ref length @ ..] if length.len() < 2 => {
+                range(address, length).map(Self::Write)
+            }
+            _ => Err(format!(
+                "{text:?} is not a step; use `work TIME`, `sleep TIME`, `read ADDRESS [LENGTH]` or `write ADDRESS [LENGTH]`"
+            )),
+        }
+    }
+}
+
+/// A range as a step would give it.
+pub(super) struct Span<'a>(pub &'a Range<u32>);
+
+impl fmt::Display for Span<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.len() {
+            1 => write!(f, "address {0} ({0:#x})", self.0.start),
+            _ => write!(f, "{:#x}..{:#x}", self.0.start, self.0.end),
+        }
+    }
+}

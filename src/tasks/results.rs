@@ -1,0 +1,98 @@
+//! What a run reports. The field names are the JSON keys, which programs rely on.
+
+use serde::{Deserialize, Serialize};
+
+use super::plan::Preempt;
+use super::realtime::Placement;
+use super::system::SystemInfo;
+use crate::bus::device::DeviceInfo;
+use crate::bus::shared::Framing;
+use crate::locks::LockKind;
+
+pub const SCHEMA: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RunReport {
+    pub schema: u32,
+    pub device: DeviceInfo,
+    pub system: SystemInfo,
+    pub lock: LockKind,
+    pub framing: Framing,
+    pub preempt: Option<Preempt>,
+    pub memory_locked: bool,
+    pub elapsed_s: f64,
+    pub tasks: Vec<TaskReport>,
+    pub wear: Option<WearReport>,
+    /// What the reader should know before trusting the figures.
+    pub notes: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TaskReport {
+    pub name: String,
+    #[serde(flatten)]
+    pub placement: Placement,
+    pub transactions: u64,
+    pub skipped: u64,
+    pub torn: u64,
+    pub wrong: u64,
+    pub writes: u64,
+    pub lost_writes: u64,
+    pub reads_in_cycle: u64,
+    pub blocked: u64,
+    pub bus_errors: u64,
+    pub cpu_s: f64,
+    pub cpu_waiting_s: f64,
+    /// Known once the task has ended.
+    pub context_switches: Option<u64>,
+    pub wait_us: Percentiles,
+    pub longest_gap_ms: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Percentiles {
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WearReport {
+    pub budget: u32,
+    /// Whether some write step has stopped for the budget.
+    pub spent: bool,
+    pub pages: Vec<PageWear>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PageWear {
+    pub address: u32,
+    pub cycles: u32,
+}
+
+/// One counter, summed over the tasks.
+pub fn total(tasks: &[TaskReport], counter: impl Fn(&TaskReport) -> u64) -> u64 {
+    tasks.iter().map(counter).sum()
+}
+
+impl RunReport {
+    pub fn has_bad_data(&self) -> bool {
+        total(&self.tasks, |task| task.torn + task.wrong + task.lost_writes) > 0
+    }
+}
+
+impl WearReport {
+    pub fn spent_note(&self) -> String {
+        format!(
+            "the wear budget of {} cycles a page is spent: writes there have stopped and reads go on. \
+             To write more, raise `budget` or move the write steps",
+            self.budget
+        )
+    }
+
+    pub fn most_cycles(&self) -> u32 {
+        self.pages.iter().map(|page| page.cycles).max().unwrap_or(0)
+    }
+}

@@ -1,0 +1,118 @@
+//! The real scheduler as a task meets it: working, sleeping, waiting and being preempted.
+
+use std::cell::Cell;
+use std::ops::ControlFlow;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::counters::{Counters, Phase, thread_cpu_time};
+use super::crew::Shared;
+use super::plan::Preempt;
+use crate::eeprom::image::scramble;
+use crate::locks::Scheduler;
+
+/// Yields at the marked points, with the probability that the user asked for.
+pub struct Preempter {
+    probability: f64,
+    state: Cell<u64>,
+}
+
+impl Preempter {
+    /// Each `stream` draws its own sequence from the seed.
+    pub fn new(preempt: Option<Preempt>, stream: usize) -> Self {
+        let (probability, seed) =
+            preempt.map_or((0.0, 0), |preempt| (preempt.probability, preempt.seed));
+        Self { probability, state: Cell::new(scramble(seed) ^ scramble(!(stream as u64))) }
+    }
+
+    pub fn maybe_yield(&self) {
+        if self.probability > 0.0 {
+            let mut random = fastrand::Rng::with_seed(self.state.get());
+            let yields = random.f64() < self.probability;
+            self.state.set(random.get_seed());
+            if yields {
+                thread::yield_now();
+            }
+        }
+    }
+}
+
+pub struct Core<'a> {
+    shared: &'a Shared,
+    counters: &'a Counters,
+    preempter: Preempter,
+    /// The thread's CPU clock when it found the lock busy. That clock costs a system call, so it
+    /// is read only when there is a wait.
+    waiting_since: Cell<Option<Duration>>,
+}
+
+impl<'a> Core<'a> {
+    pub fn new(shared: &'a Shared, counters: &'a Counters, preempter: Preempter) -> Self {
+        Self { shared, counters, preempter, waiting_since: Cell::new(None) }
+    }
+
+    /// Keeps the core busy for `time`, not counting time spent preempted.
+    pub fn work(&self, time: Duration) {
+        /// Two readings of the clock that are further apart had another thread between them.
+        const LONGEST_TURN: Duration = Duration::from_micros(20);
+        if time.is_zero() {
+            return;
+        }
+        let (mut left, mut last) = (time, Instant::now());
+        while !left.is_zero() && !self.shared.is_stopping() {
+            let now = Instant::now();
+            left = left.saturating_sub((now - last).min(LONGEST_TURN));
+            last = now;
+            // Work is progress, however long it is.
+            self.counters.heartbeats.add(1_u64);
+        }
+    }
+
+    /// Sleeps for `time`, or until the run stops.
+    pub fn sleep(&self, time: Duration) {
+        if time.is_zero() {
+            return;
+        }
+        let end = self.shared.now() + time;
+        self.counters.asleep_until.set(end);
+        while let Some(left) =
+            end.checked_sub(self.shared.now()).filter(|_| !self.shared.is_stopping())
+        {
+            thread::park_timeout(left);
+        }
+    }
+
+    fn begin_wait(&self) {
+        if self.waiting_since.get().is_none() {
+            self.counters.set_phase(Phase::Waiting);
+            self.counters.blocked.add(1_u64);
+            self.waiting_since.set(Some(thread_cpu_time()));
+        }
+    }
+
+    pub fn end_wait(&self) {
+        if let Some(since) = self.waiting_since.take() {
+            let burnt = &self.counters.cpu_waiting;
+            burnt.set(burnt.get() + thread_cpu_time().saturating_sub(since));
+        }
+    }
+}
+
+impl Scheduler for Core<'_> {
+    fn preemption_point(&self) {
+        self.preempter.maybe_yield();
+    }
+
+    fn spin(&self) -> ControlFlow<()> {
+        self.begin_wait();
+        std::hint::spin_loop();
+        if self.shared.is_stopping() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn take<G>(&self, attempt: impl Fn() -> Option<G>, block: impl FnOnce() -> G) -> Option<G> {
+        attempt().or_else(|| {
+            self.begin_wait();
+            Some(block())
+        })
+    }
+}

@@ -1,0 +1,114 @@
+//! The wear budget while tasks run.
+//!
+//! A task never waits for the disk. The state file is charged for cycles ahead of their use, and
+//! tasks draw on that credit, so a crash can only overcount.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crate::eeprom::Part;
+use crate::tasks::results::{PageWear, WearReport};
+
+/// Write cycles by the page's first address.
+pub type Cycles = BTreeMap<u32, u32>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Permit {
+    Granted,
+    /// The budget is spent, or the credit has yet to be renewed.
+    Denied,
+}
+
+pub struct Wear {
+    part: Part,
+    budget: u32,
+    pages: BTreeMap<u32, Page>,
+}
+
+struct Page {
+    used: AtomicU32,
+    /// How far the state file has been charged.
+    charged: AtomicU32,
+}
+
+impl Wear {
+    pub(super) fn new(part: Part, budget: u32, used: Cycles) -> Self {
+        let page = |(address, used)| {
+            (address, Page { used: AtomicU32::new(used), charged: AtomicU32::new(used) })
+        };
+        Self { part, budget, pages: used.into_iter().map(page).collect() }
+    }
+
+    /// The budget's last cycle is kept for putting the page back.
+    fn limit(&self) -> u32 {
+        self.budget - 1
+    }
+
+    fn pages_of(&self, range: &Range<u32>) -> impl Iterator<Item = &Page> {
+        self.pages.range(self.part.page_of(range.start)..range.end).map(|(_, page)| page)
+    }
+
+    /// Takes one cycle from every page of the range, or from none.
+    pub fn spend(&self, range: &Range<u32>) -> Permit {
+        let take = |page: &&Page| {
+            page.used
+                .fetch_update(Relaxed, Relaxed, |used| {
+                    (used < page.charged.load(Relaxed)).then(|| used + 1)
+                })
+                .is_ok()
+        };
+        let taken = self.pages_of(range).take_while(take).count();
+        if taken == self.pages_of(range).count() {
+            return Permit::Granted;
+        }
+        self.pages_of(range).take(taken).for_each(|page| _ = page.used.fetch_sub(1, Relaxed));
+        Permit::Denied
+    }
+
+    /// Gives back the cycles of a write that was never sent.
+    pub fn refund(&self, range: &Range<u32>) {
+        self.pages_of(range).for_each(|page| _ = page.used.fetch_sub(1, Relaxed));
+    }
+
+    pub(super) fn used(&self) -> Cycles {
+        self.pages.iter().map(|(address, page)| (*address, page.used.load(Relaxed))).collect()
+    }
+
+    /// What to charge the state file, once some page has used half its credit.
+    pub(super) fn next_charge(&self) -> Option<Cycles> {
+        let credit = (self.budget / 20).clamp(8, 256);
+        let target = |page: &Page, ahead: u32| {
+            page.used
+                .load(Relaxed)
+                .saturating_add(ahead)
+                .min(self.limit())
+                .max(page.charged.load(Relaxed))
+        };
+        let runs_low =
+            self.pages.values().any(|page| target(page, credit / 2) > page.charged.load(Relaxed));
+        runs_low.then(|| {
+            self.pages.iter().map(|(address, page)| (*address, target(page, credit))).collect()
+        })
+    }
+
+    /// Lets the tasks use a charge that is on the disk.
+    pub(super) fn grant(&self, charge: &Cycles) {
+        self.pages.iter().for_each(|(address, page)| page.charged.store(charge[address], Relaxed));
+    }
+
+    /// Counts the cycles of putting the pages back.
+    pub(super) fn settle(&self, cycles: &Cycles) {
+        self.pages.iter().for_each(|(address, page)| page.used.store(cycles[address], Relaxed));
+    }
+
+    pub fn report(&self) -> WearReport {
+        let pages: Vec<_> =
+            self.used().into_iter().map(|(address, cycles)| PageWear { address, cycles }).collect();
+        WearReport {
+            budget: self.budget,
+            spent: pages.iter().any(|page| page.cycles >= self.limit()),
+            pages,
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! What a task does with the chip while it holds the lock, and how the answers are judged.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::counters::Counters;
+use super::crew::Shared;
+use super::scratch::Scratch;
+use crate::bus::BusError;
+use crate::bus::shared::Chip;
+use crate::eeprom::Error;
+use crate::failure::Failure;
+
+/// Bad answers in a row, after which we check that there still is a chip.
+const SUSPICIOUS_STREAK: u32 = 8;
+/// Bus errors in a row, after which they are no longer passing.
+const HOPELESS_STREAK: u32 = 50;
+const TRIES: usize = 8;
+
+pub struct Access<'a, P> {
+    shared: &'a Shared,
+    counters: &'a Counters,
+    chip: Chip<P>,
+    sent: Vec<u8>,
+    received: Vec<u8>,
+    bad_streak: u32,
+    error_streak: u32,
+}
+
+impl<'a, P: FnMut()> Access<'a, P> {
+    pub fn new(shared: &'a Shared, counters: &'a Counters, chip: Chip<P>) -> Self {
+        Self {
+            shared,
+            counters,
+            chip,
+            sent: Vec::new(),
+            received: Vec::new(),
+            bad_streak: 0,
+            error_streak: 0,
+        }
+    }
+
+    pub fn begin(&mut self) {
+        self.chip.device().begin();
+    }
+
+    pub fn end(&mut self) {
+        let passage = self.chip.device().passage();
+        self.counters.torn.add(passage.torn);
+        self.counters.reads_in_cycle.add(passage.reads_in_cycle);
+        self.chip.device().end();
+    }
+
+    /// Returns whether the read finished, rightly or wrongly.
+    pub fn read(&mut self, range: &Range<u32>) -> bool {
+        match self.fetch(range) {
+            Ok(()) => {
+                let wrong = self.received != self.shared.baseline.at(range);
+                self.counters.wrong.add(wrong);
+                self.answered(wrong)
+            }
+            Err(error) => self.failed(error),
+        }
+    }
+
+    /// Returns whether the write finished, kept or lost.
+    pub fn write(&mut self, range: &Range<u32>, scratch: &Scratch) -> bool {
+        scratch.next_pattern(range, &mut self.sent);
+        let lost =
+            match self.chip.write(range.start, &self.sent).and_then(|()| self.reads_back(range)) {
+                Ok(kept) => !kept,
+                Err(error @ Error::Bus(_)) => return self.failed(error),
+                // Under a broken lock, other tasks' writes can keep the chip busy that long.
+                Err(error @ Error::Timeout) if !self.shared.plan.lock.is_broken() => {
+                    return self.failed(error);
+                }
+                Err(_) => true,
+            };
+        self.counters.writes.add(1_u64);
+        self.counters.lost_writes.add(lost);
+        self.answered(lost)
+    }
+
+    fn fetch(&mut self, range: &Range<u32>) -> Result<(), Error<BusError>> {
+        self.received.resize(range.len(), 0);
+        self.chip.read(range.start, &mut self.received)
+    }
+
+    /// A read that falls into another task's cycle says nothing of our write, so it is repeated.
+    fn reads_back(&mut self, range: &Range<u32>) -> Result<bool, Error<BusError>> {
+        for _ in 0..TRIES {
+            let in_cycle = self.chip.device().passage().reads_in_cycle;
+            self.fetch(range)?;
+            if self.received == self.sent || self.chip.device().passage().reads_in_cycle == in_cycle
+            {
+                break;
+            }
+            self.chip.wait_ready()?;
+        }
+        Ok(self.received == self.sent)
+    }
+
+    fn answered(&mut self, badly: bool) -> bool {
+        self.error_streak = 0;
+        self.bad_streak = if badly { self.bad_streak.saturating_add(1) } else { 0 };
+        // A probe sends WREN, which is safe only while nobody else can be on the bus.
+        if self.bad_streak >= SUSPICIOUS_STREAK && !self.shared.plan.lock.is_broken() {
+            self.bad_streak = 0;
+            if let Err(gone @ (Error::NoChipMisoHigh | Error::NoChipMisoLow | Error::Timeout)) =
+                self.chip.probe()
+            {
+                self.shared.fail(gone.into());
+            }
+        }
+        true
+    }
+
+    fn failed(&mut self, error: Error<BusError>) -> bool {
+        match &error {
+            Error::Bus(passing) if !passing.is_device_lost() => {
+                self.counters.bus_errors.add(1_u64);
+                self.counters
+                    .last_errno
+                    .store(passing.io_error().raw_os_error().unwrap_or(libc::EIO), Relaxed);
+                self.error_streak += 1;
+                if self.error_streak >= HOPELESS_STREAK {
+                    self.shared.fail(
+                        Failure::from(error)
+                            .within(format_args!("{HOPELESS_STREAK} bus errors in a row")),
+                    );
+                }
+                // A write cycle that we started must not spoil the next holder's turn.
+                let _ = (0..TRIES).any(|_| self.chip.settle().is_ok());
+            }
+            _ => self.shared.fail(error.into()),
+        }
+        false
+    }
+}
