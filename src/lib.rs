@@ -9,6 +9,7 @@
 // Each group uses only those above it.
 mod failure;
 mod files;
+mod signals;
 mod units;
 
 pub mod mutex;
@@ -20,3 +21,7 @@ pub mod bus;
 mod locks;
 
 mod tasks;
+
+mod bench;
+mod explain;
+mod service;

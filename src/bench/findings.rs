@@ -1,0 +1,133 @@
+//! One sentence for each scenario, computed from its results.
+
+use super::results::{CaseResult, Contended, by_scenario, contended};
+use super::scenario::Scenario;
+use crate::locks::LockKind;
+use crate::units::{figure, time};
+
+/// A smaller difference is within the noise of most machines.
+const MARGIN: f64 = 1.05;
+
+pub(super) fn of(results: &[CaseResult]) -> Vec<String> {
+    let sentence = |(scenario, results)| match scenario {
+        Scenario::Uncontended => uncontended(results),
+        Scenario::Sweep => sweep(results),
+        Scenario::Inversion => inversion(results),
+        _ => contention(scenario, results),
+    };
+    by_scenario(results).filter_map(sentence).collect()
+}
+
+fn uncontended(results: &[CaseResult]) -> Option<String> {
+    let ns = |result: &CaseResult| result.median.headline();
+    let subject =
+        results.iter().find(|result| result.lock == LockKind::Futex).or(results.first())?;
+    let peers =
+        results.iter().filter(|result| result.lock.is_peer() && result.lock != subject.lock);
+    let against = peers.min_by(|a, b| ns(a).total_cmp(&ns(b))).map(|peer| {
+        format!(
+            ", {:.2} times the fastest peer's {} ns ({})",
+            ns(subject) / ns(peer),
+            figure(ns(peer)),
+            peer.lock
+        )
+    });
+    Some(format!(
+        "Uncontended, {} takes {} ns to lock and unlock{}.",
+        subject.lock,
+        figure(ns(subject)),
+        against.unwrap_or_default()
+    ))
+}
+
+/// Spinning against ours where both ran; otherwise the dearest lock against the cheapest.
+fn contention(scenario: Scenario, results: &[CaseResult]) -> Option<String> {
+    let mut by_cost: Vec<_> = contended(results)
+        .filter_map(|(result, figures)| {
+            Some((result.lock, figures.cpu_us_per_transaction?, figures))
+        })
+        .collect();
+    by_cost.sort_by(|a, b| a.1.total_cmp(&b.1));
+    let find = |lock| by_cost.iter().find(|entry| entry.0 == lock);
+    let (&(dear, dear_cost, dear_figures), &(cheap, cheap_cost, cheap_figures)) =
+        find(LockKind::Spin).zip(find(LockKind::Futex)).or(by_cost.last().zip(by_cost.first()))?;
+    let share = |figures: &Contended| format!("{:.0}%", 100.0 * figures.min_share);
+    Some(if dear == cheap {
+        format!(
+            "In {scenario}, {cheap} costs {} of CPU a transaction, and its least-served task gets {}.",
+            time(cheap_cost),
+            share(cheap_figures)
+        )
+    } else {
+        format!(
+            "In {scenario}, {dear} costs {} times the CPU of {cheap} a transaction ({} against {}), \
+             and the least-served task gets {} under {dear} and {} under {cheap}.",
+            figure(dear_cost / cheap_cost),
+            time(dear_cost),
+            time(cheap_cost),
+            share(dear_figures),
+            share(cheap_figures),
+        )
+    })
+}
+
+fn sweep(results: &[CaseResult]) -> Option<String> {
+    let on = |(cores, name): (usize, &str)| {
+        let of = |lock| {
+            contended(results).filter_map(move |(result, figures)| {
+                result
+                    .sweep
+                    .filter(|point| point.cores == cores && result.lock == lock)
+                    .map(|point| (point.hold_us, figures))
+            })
+        };
+        let pairs: Vec<_> = of(LockKind::Spin)
+            .filter_map(|(hold, spin)| {
+                Some((hold, spin, of(LockKind::Futex).find(|ours| ours.0 == hold)?.1))
+            })
+            .collect();
+        pairs.first()?;
+        let longest_hold_where = |wins: fn(&Contended, &Contended) -> bool| {
+            let hold = pairs.iter().rev().find(|(_, spin, ours)| wins(spin, ours));
+            hold.map_or("at no hold".into(), |(hold, ..)| {
+                format!("at no hold above {}", time(*hold))
+            })
+        };
+        Some(format!(
+            "on {name}, spin moves more transactions than futex {} and costs less CPU for each {}",
+            longest_hold_where(
+                |spin, ours| spin.transactions_per_s > MARGIN * ours.transactions_per_s
+            ),
+            longest_hold_where(|spin, ours| {
+                spin.cpu_us_per_transaction
+                    .zip(ours.cpu_us_per_transaction)
+                    .is_some_and(|(spin, ours)| MARGIN * spin < ours)
+            }),
+        ))
+    };
+    let clauses: Vec<_> = [(1, "one core"), (2, "two cores")].into_iter().filter_map(on).collect();
+    Some(if clauses.is_empty() {
+        "The sweep needs both spin and futex to say where spinning stops paying.".into()
+    } else {
+        format!("In the sweep, {}.", clauses.join("; "))
+    })
+}
+
+fn inversion(results: &[CaseResult]) -> Option<String> {
+    let (best, figures) =
+        contended(results).min_by(|a, b| a.1.wait_us.max.total_cmp(&b.1.wait_us.max))?;
+    let ours = contended(results)
+        .find(|(result, _)| result.lock == LockKind::Futex && best.lock != LockKind::Futex);
+    let against = ours.map(|(_, ours)| {
+        format!(
+            ", against {} under futex, which has no priority inheritance",
+            time(ours.wait_us.max)
+        )
+    });
+    Some(format!(
+        "Under inversion, {} wins: the high-priority task waits {} at most{}.",
+        best.lock,
+        time(figures.wait_us.max),
+        against.unwrap_or_default()
+    ))
+}

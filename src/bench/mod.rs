@@ -1,0 +1,142 @@
+//! `bench`: the locks compared in interleaved rounds. It never writes to the chip.
+
+mod findings;
+pub mod results;
+mod round;
+pub mod scenario;
+mod timeline;
+mod uncontended;
+mod warnings;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::bus::Clock;
+use crate::bus::device::DeviceSpec;
+use crate::bus::shared::{Bus, Framing};
+use crate::failure::Result;
+use crate::locks::LockKind;
+use crate::signals::Caught;
+use crate::tasks::baseline::{Baseline, greet};
+use crate::tasks::realtime::{self, Realtime};
+use crate::tasks::results::SCHEMA;
+use crate::tasks::system::SystemInfo;
+use results::{BenchReport, CaseResult, Round, Timeline};
+use round::Rig;
+use scenario::{Case, Scenario};
+
+const LONGEST_WARM_UP: Duration = Duration::from_millis(300);
+
+pub struct Settings {
+    pub device: DeviceSpec,
+    pub scenarios: Vec<Scenario>,
+    /// Each scenario's own when `None`, as for the next.
+    pub locks: Option<Vec<LockKind>>,
+    pub duration: Option<Duration>,
+    pub rounds: u32,
+    pub tasks: usize,
+    pub cpu: usize,
+    pub priority: u8,
+    pub realtime: Realtime,
+}
+
+/// What is about to be measured, and how far the bench has come.
+pub struct Step {
+    pub label: String,
+    pub done: Duration,
+    pub total: Duration,
+}
+
+/// A case with what has been measured of it so far.
+struct Entry {
+    case: Case,
+    timeline: Option<Timeline>,
+    rounds: Vec<Round>,
+}
+
+/// Returns the finished rounds, however the bench ended, and how it ended. `progress` is called
+/// between rounds only.
+pub fn run(
+    settings: &Settings,
+    stop: &Caught,
+    progress: impl FnMut(Step),
+) -> Result<(BenchReport, Result<()>)> {
+    let mut cases: Vec<_> =
+        settings.scenarios.iter().flat_map(|scenario| scenario.cases(settings)).collect();
+    cases
+        .iter()
+        .filter_map(|case| case.plan.as_ref())
+        .try_for_each(|plan| plan.check(&settings.device))?;
+    let mut warnings = warnings::drop_impossible(&mut cases, settings)?;
+
+    let bus = Bus::open(&settings.device, Clock::real())?;
+    let mut chip = bus.chip(Framing::Message);
+    greet(&mut chip)?;
+    let mut reads: Vec<_> =
+        cases.iter().filter_map(|case| case.plan.as_ref()).flat_map(|plan| plan.reads()).collect();
+    reads.sort_by_key(|read| read.start);
+    reads.dedup();
+    let baseline = Baseline::read(&mut chip, &reads)?;
+    warnings.extend(baseline.warning.clone());
+
+    let mut rig = Rig { settings, bus: Arc::clone(&bus), baseline, stop, cpu_used: Duration::ZERO };
+    let harness_ns = rig.harness_cost()?;
+    let mut entries: Vec<_> =
+        cases.into_iter().map(|case| Entry { case, timeline: None, rounds: Vec::new() }).collect();
+    let outcome = measure(&mut rig, &mut entries, progress).and_then(|()| greet(&mut chip));
+    realtime::step_aside(&[], Realtime::Off);
+
+    let results: Vec<_> = entries
+        .into_iter()
+        .filter_map(|entry| CaseResult::of(&entry.case, entry.rounds, entry.timeline))
+        .collect();
+    let system = SystemInfo::read(settings.cpu);
+    warnings.extend(warnings::about(&results, &system));
+    let report = BenchReport {
+        schema: SCHEMA,
+        device: settings.device.info(),
+        system,
+        rounds: settings.rounds,
+        tasks: settings.tasks,
+        complete: outcome.is_ok() && !stop.has_arrived(),
+        harness_ns,
+        cpu_s: rig.cpu_used.as_secs_f64(),
+        warnings,
+        findings: findings::of(&results),
+        results,
+    };
+    Ok((report, outcome))
+}
+
+/// A warm-up pass and then the rounds. Each pass visits every case, so that drift in the machine
+/// falls on all locks alike, and starts one case further on, so that none always follows the same pause.
+fn measure(rig: &mut Rig, entries: &mut [Entry], mut progress: impl FnMut(Step)) -> Result<()> {
+    let rounds = rig.settings.rounds;
+    let warm_up = |case: &Case| case.duration.min(LONGEST_WARM_UP);
+    let total =
+        entries.iter().map(|entry| warm_up(&entry.case) + entry.case.duration * rounds).sum();
+    let mut done = Duration::ZERO;
+    for pass in 0..=rounds {
+        for place in 0..entries.len() {
+            let entry = &mut entries[(place + pass as usize) % entries.len()];
+            let (stage, duration) = match pass {
+                0 => ("warm-up".into(), warm_up(&entry.case)),
+                _ => (format!("round {pass}/{rounds}"), entry.case.duration),
+            };
+            progress(Step {
+                label: format!("{stage}: {}, {}", entry.case.scenario, entry.case.lock),
+                done,
+                total,
+            });
+            let Some((round, timeline)) = rig.round(&entry.case, duration, pass == 0)? else {
+                return Ok(());
+            };
+            match pass {
+                0 => entry.timeline = timeline,
+                _ => entry.rounds.push(round),
+            }
+            done += duration;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,237 @@
+//! What a bench reports and saves. The field names are the JSON keys: programs rely on them, and
+//! `--from` must open every result ever saved, so a new field needs a default.
+
+use serde::{Deserialize, Serialize};
+
+use super::scenario::{Case, Scenario, SweepPoint};
+use crate::bus::device::DeviceInfo;
+use crate::locks::LockKind;
+use crate::tasks::results::{Percentiles, TaskReport, total};
+use crate::tasks::system::SystemInfo;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BenchReport {
+    pub schema: u32,
+    pub device: DeviceInfo,
+    pub system: SystemInfo,
+    /// As asked for. A bench that is not `complete` has fewer.
+    pub rounds: u32,
+    pub tasks: usize,
+    pub complete: bool,
+    /// The task loop, counters, bus watch and a simulated chip, with no wire time and no lock.
+    pub harness_ns: f64,
+    /// Of every measured thread, warm-ups included.
+    pub cpu_s: f64,
+    pub warnings: Vec<String>,
+    /// One for each scenario; the last is the main one.
+    pub findings: Vec<String>,
+    pub results: Vec<CaseResult>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CaseResult {
+    pub scenario: Scenario,
+    pub lock: LockKind,
+    #[serde(flatten)]
+    pub sweep: Option<SweepPoint>,
+    #[serde(flatten)]
+    pub median: Figures,
+    /// Half the rounds' range in throughput or time, over their median.
+    pub spread_percent: f64,
+    pub rounds: Vec<Round>,
+    pub timeline: Option<Timeline>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Round {
+    pub elapsed_s: f64,
+    #[serde(flatten)]
+    pub figures: Figures,
+    pub tasks: Vec<TaskReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Figures {
+    Uncontended { ns_per_lock: f64 },
+    Contended(Contended),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Contended {
+    pub transactions_per_s: f64,
+    /// Of one core.
+    pub cpu_percent: f64,
+    /// `None` when no transaction finished.
+    pub cpu_us_per_transaction: Option<f64>,
+    pub cpu_waiting_percent: f64,
+    pub context_switches_per_s: f64,
+    /// Of the transactions, from 0 to 1, for each task that takes the lock.
+    pub shares: Vec<f64>,
+    pub min_share: f64,
+    pub wait_us: Percentiles,
+    pub longest_gap_ms: f64,
+    pub torn: u64,
+    pub wrong: u64,
+    pub skipped: u64,
+}
+
+/// What each task was doing, sampled during the warm-up.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Timeline {
+    pub step_ms: f64,
+    pub tasks: Vec<Lane>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Lane {
+    pub name: String,
+    /// One [`Activity`] letter a step.
+    pub states: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Activity {
+    /// On the core, outside the lock.
+    Ran = b'r',
+    Held = b'h',
+    /// Waiting for the lock, off the core.
+    Waited = b'w',
+    /// Waiting for the lock, on the core.
+    Spun = b's',
+    /// Asleep, or ready while another task has the core.
+    Off = b'.',
+}
+
+impl Figures {
+    pub fn contended(&self) -> Option<&Contended> {
+        if let Self::Contended(figures) = self { Some(figures) } else { None }
+    }
+
+    /// Nanoseconds a lock, or transactions a second.
+    pub fn headline(&self) -> f64 {
+        match self {
+            Self::Uncontended { ns_per_lock } => *ns_per_lock,
+            Self::Contended(figures) => figures.transactions_per_s,
+        }
+    }
+}
+
+impl BenchReport {
+    pub fn has_bad_data(&self) -> bool {
+        self.results.iter().any(|result| result.total(|task| task.torn + task.wrong) > 0)
+    }
+
+    /// The results of each scenario that has any.
+    pub fn by_scenario(&self) -> impl Iterator<Item = (Scenario, &[CaseResult])> {
+        by_scenario(&self.results)
+    }
+}
+
+pub(super) fn by_scenario(
+    results: &[CaseResult],
+) -> impl Iterator<Item = (Scenario, &[CaseResult])> {
+    results.chunk_by(|a, b| a.scenario == b.scenario).map(|group| (group[0].scenario, group))
+}
+
+/// Each lock with its medians.
+pub fn contended(
+    results: &[CaseResult],
+) -> impl Iterator<Item = (&CaseResult, &Contended)> + Clone {
+    results.iter().filter_map(|result| Some((result, result.median.contended()?)))
+}
+
+impl CaseResult {
+    /// `None` for a case without a finished round.
+    pub(super) fn of(case: &Case, rounds: Vec<Round>, timeline: Option<Timeline>) -> Option<Self> {
+        let headlines = || rounds.iter().map(|round| round.figures.headline());
+        let middle = median(headlines())?;
+        let range = headlines().fold(0.0, f64::max) - headlines().fold(f64::MAX, f64::min);
+        let contended: Vec<_> =
+            rounds.iter().filter_map(|round| round.figures.contended()).collect();
+        Some(Self {
+            scenario: case.scenario,
+            lock: case.lock,
+            sweep: case.sweep,
+            median: Contended::median(&contended)
+                .map_or(Figures::Uncontended { ns_per_lock: middle }, Figures::Contended),
+            spread_percent: if middle > 0.0 { 50.0 * range / middle } else { 0.0 },
+            rounds,
+            timeline,
+        })
+    }
+
+    /// A counter summed over every round, since a median would hide a single bad one.
+    pub fn total(&self, counter: impl Fn(&TaskReport) -> u64) -> u64 {
+        self.rounds.iter().map(|round| total(&round.tasks, &counter)).fold(0, u64::saturating_add)
+    }
+}
+
+impl Contended {
+    /// Each figure's own median.
+    fn median(rounds: &[&Self]) -> Option<Self> {
+        let of = |figure: &dyn Fn(&Self) -> f64| {
+            median(rounds.iter().map(|round| figure(round))).unwrap_or(0.0)
+        };
+        let count = |figure: fn(&Self) -> u64| of(&|round| figure(round) as f64).ceil() as u64;
+        Some(Self {
+            shares: (0..rounds.first()?.shares.len())
+                .map(|task| of(&|round| round.shares[task]))
+                .collect(),
+            transactions_per_s: of(&|round| round.transactions_per_s),
+            cpu_percent: of(&|round| round.cpu_percent),
+            cpu_us_per_transaction: median(
+                rounds.iter().filter_map(|round| round.cpu_us_per_transaction),
+            ),
+            cpu_waiting_percent: of(&|round| round.cpu_waiting_percent),
+            context_switches_per_s: of(&|round| round.context_switches_per_s),
+            min_share: of(&|round| round.min_share),
+            wait_us: Percentiles {
+                p50: of(&|round| round.wait_us.p50),
+                p90: of(&|round| round.wait_us.p90),
+                p99: of(&|round| round.wait_us.p99),
+                p999: of(&|round| round.wait_us.p999),
+                max: of(&|round| round.wait_us.max),
+            },
+            longest_gap_ms: of(&|round| round.longest_gap_ms),
+            torn: count(|round| round.torn),
+            wrong: count(|round| round.wrong),
+            skipped: count(|round| round.skipped),
+        })
+    }
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    Some((values.get(values.len() / 2)? + values[(values.len() - 1) / 2]) / 2.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_case_reports_the_median_and_half_the_range() {
+        let case = Case {
+            scenario: Scenario::Uncontended,
+            lock: LockKind::Futex,
+            sweep: None,
+            duration: std::time::Duration::ZERO,
+            plan: None,
+        };
+        let of = |times: &[f64]| {
+            let round = |&ns_per_lock| Round {
+                elapsed_s: 1.0,
+                figures: Figures::Uncontended { ns_per_lock },
+                tasks: Vec::new(),
+            };
+            CaseResult::of(&case, times.iter().map(round).collect(), None)
+                .map(|result| (result.median.headline(), result.spread_percent))
+        };
+        assert_eq!(of(&[14.0, 9.0, 10.0]), Some((10.0, 25.0)));
+        assert_eq!(of(&[12.0, 8.0]), Some((10.0, 20.0)));
+        assert_eq!(of(&[]), None);
+    }
+}

@@ -1,0 +1,118 @@
+//! One round of one case.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::results::{Contended, Figures, Round, Timeline};
+use super::scenario::{Case, Scenario};
+use super::timeline::{STEP, Sampler};
+use super::{Settings, uncontended};
+use crate::bus::Clock;
+use crate::bus::device::DeviceSpec;
+use crate::bus::shared::{Bus, Framing};
+use crate::failure::Result;
+use crate::locks::LockKind;
+use crate::signals::Caught;
+use crate::tasks::baseline::Baseline;
+use crate::tasks::crew::{Crew, Shared};
+use crate::tasks::plan::{Plan, TaskSpec};
+use crate::tasks::results::{TaskReport, total};
+
+/// How often a round looks for Ctrl-C. Seldom, since on one core each look preempts the tasks.
+const TICK: Duration = Duration::from_millis(100);
+
+pub(super) struct Rig<'a> {
+    pub settings: &'a Settings,
+    pub bus: Arc<Bus>,
+    pub baseline: Baseline,
+    pub stop: &'a Caught,
+    pub cpu_used: Duration,
+}
+
+impl Rig<'_> {
+    /// `None` when interrupted. Sampling a timeline disturbs the tasks, so only warm-ups do it.
+    pub fn round(
+        &mut self,
+        case: &Case,
+        duration: Duration,
+        warm_up: bool,
+    ) -> Result<Option<(Round, Option<Timeline>)>> {
+        let measured = if let Some(plan) = &case.plan {
+            let mut sampler = (warm_up && case.sweep.is_none()).then(|| Sampler::new(plan));
+            let crew =
+                Crew::start(plan.clone(), Arc::clone(&self.bus), self.baseline.clone(), None)?;
+            let shared = self.let_run(crew, duration, sampler.as_mut())?;
+            (summarise(&shared, case.scenario), sampler.map(Sampler::finish))
+        } else {
+            let (cpu, locks) = uncontended::measure(case.lock, duration, self.settings, self.stop)?;
+            self.cpu_used += cpu;
+            let figures =
+                Figures::Uncontended { ns_per_lock: cpu.as_nanos() as f64 / locks as f64 };
+            (Round { elapsed_s: cpu.as_secs_f64(), figures, tasks: Vec::new() }, None)
+        };
+        Ok((!self.stop.has_arrived()).then_some(measured))
+    }
+
+    /// Nanoseconds of CPU for a read with no lock and no wire time.
+    pub fn harness_cost(&mut self) -> Result<f64> {
+        let Settings { cpu, priority, realtime, .. } = *self.settings;
+        let bus = Bus::open(&DeviceSpec::simulated(), Clock::virtual_time())?;
+        let plan = Plan::new(
+            TaskSpec::workshop(1, Duration::ZERO, bus.spec.part, cpu, priority),
+            LockKind::None,
+            realtime,
+        );
+        let baseline = Baseline::read(&mut bus.chip(Framing::Message), &plan.reads())?;
+        let shared = self.let_run(Crew::start(plan, bus, baseline, None)?, TICK, None)?;
+        let task = &shared.counters[0];
+        Ok(task.cpu_time().as_nanos() as f64 / task.transactions.get().max(1) as f64)
+    }
+
+    fn let_run(
+        &mut self,
+        mut crew: Crew,
+        duration: Duration,
+        mut sampler: Option<&mut Sampler>,
+    ) -> Result<Arc<Shared>> {
+        let shared = Arc::clone(&crew.shared);
+        while let Some(left) = duration
+            .checked_sub(shared.now())
+            .filter(|_| !self.stop.has_arrived() && !shared.is_stopping())
+        {
+            thread::sleep(left.min(if sampler.is_some() { STEP } else { TICK }));
+            if let Some(sampler) = &mut sampler {
+                sampler.sample(&shared);
+            }
+        }
+        crew.stop()?;
+        self.cpu_used += shared.counters.iter().map(|task| task.cpu_time()).sum();
+        Ok(shared)
+    }
+}
+
+fn summarise(shared: &Shared, scenario: Scenario) -> Round {
+    let (tasks, elapsed_s) = (shared.task_reports(), shared.elapsed().as_secs_f64());
+    let sum = |figure: fn(&TaskReport) -> f64| tasks.iter().map(figure).sum::<f64>();
+    let (transactions, cpu_s) = (sum(|task| task.transactions as f64), sum(|task| task.cpu_s));
+    let lockers = tasks.iter().zip(&shared.plan.tasks).filter(|(_, spec)| spec.takes_lock());
+    let shares: Vec<_> =
+        lockers.map(|(task, _)| task.transactions as f64 / transactions.max(1.0)).collect();
+    // An inversion is about the high-priority task alone, which comes first.
+    let watched = 0..if scenario == Scenario::Inversion { 1 } else { tasks.len() };
+    let figures = Contended {
+        transactions_per_s: transactions / elapsed_s,
+        cpu_percent: 100.0 * cpu_s / elapsed_s,
+        cpu_us_per_transaction: (transactions > 0.0).then(|| 1e6 * cpu_s / transactions),
+        cpu_waiting_percent: 100.0 * sum(|task| task.cpu_waiting_s) / elapsed_s,
+        context_switches_per_s: sum(|task| task.context_switches.unwrap_or(0) as f64) / elapsed_s,
+        min_share: shares.iter().copied().fold(1.0, f64::min),
+        shares,
+        wait_us: shared.waits(watched.clone()),
+        longest_gap_ms: tasks[watched].iter().map(|task| task.longest_gap_ms).fold(0.0, f64::max),
+        torn: total(&tasks, |task| task.torn),
+        wrong: total(&tasks, |task| task.wrong),
+        skipped: total(&tasks, |task| task.skipped),
+    };
+    Round { elapsed_s, figures: Figures::Contended(figures), tasks }
+}

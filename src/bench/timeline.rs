@@ -1,0 +1,57 @@
+//! Samples what each task is doing, from outside, by its phase and its CPU clock.
+
+use std::time::Duration;
+
+use super::results::{Activity, Lane, Timeline};
+use crate::tasks::Phase;
+use crate::tasks::crew::Shared;
+use crate::tasks::plan::Plan;
+
+pub(super) const STEP: Duration = Duration::from_micros(500);
+/// More lanes than this would not fit a chart.
+const MAX_LANES: usize = 8;
+
+pub(super) struct Sampler {
+    lanes: Vec<Lane>,
+    cpu_times: Vec<Duration>,
+    last: Duration,
+}
+
+impl Sampler {
+    pub fn new(plan: &Plan) -> Self {
+        let lanes: Vec<_> = plan
+            .tasks
+            .iter()
+            .take(MAX_LANES)
+            .map(|task| Lane { name: task.name.clone(), states: String::new() })
+            .collect();
+        Self { cpu_times: vec![Duration::ZERO; lanes.len()], lanes, last: Duration::ZERO }
+    }
+
+    pub fn sample(&mut self, shared: &Shared) {
+        let now = shared.now();
+        let steps = (now.as_nanos() / STEP.as_nanos()) as usize;
+        for ((lane, before), task) in
+            self.lanes.iter_mut().zip(&mut self.cpu_times).zip(&shared.counters)
+        {
+            let (phase, cpu_time) = (task.phase(), task.cpu_time());
+            let on_core = cpu_time.saturating_sub(*before) > (now - self.last) / 2;
+            *before = cpu_time;
+            let activity = match (phase, on_core) {
+                (Phase::Holding, _) => Activity::Held,
+                (Phase::Waiting, true) => Activity::Spun,
+                (Phase::Waiting, false) => Activity::Waited,
+                (Phase::Outside, true) => Activity::Ran,
+                (Phase::Outside, false) => Activity::Off,
+            };
+            // A late sample stands for every step since the last.
+            lane.states
+                .extend(std::iter::repeat_n(char::from(activity as u8), steps - lane.states.len()));
+        }
+        self.last = now;
+    }
+
+    pub fn finish(self) -> Timeline {
+        Timeline { step_ms: STEP.as_secs_f64() * 1e3, tasks: self.lanes }
+    }
+}

@@ -1,0 +1,123 @@
+//! The main thread of `run`: it starts the tasks, answers signals, and decides when to stop.
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use log::{error, info};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGUSR1};
+
+use super::session::{Job, Session};
+use super::socket::Server;
+use super::systemd::{Reporter, notify};
+use super::trouble::TroubleLog;
+use crate::failure::Result;
+use crate::signals::Caught;
+use crate::tasks::results::RunReport;
+
+const TICK: Duration = Duration::from_millis(20);
+
+pub struct Daemon<'a> {
+    /// In all, across reloads.
+    pub duration: Option<Duration>,
+    pub socket: Option<&'a Path>,
+    pub read_config: &'a dyn Fn() -> Result<Job>,
+    pub log_summary: &'a dyn Fn(&RunReport),
+}
+
+/// How a daemon that did start has ended.
+pub struct Ending {
+    /// Since the last reload.
+    pub report: RunReport,
+    pub bad_data_before_reload: bool,
+    pub outcome: Result<()>,
+}
+
+struct Signals {
+    stop: Caught,
+    reload: Caught,
+    summary: Caught,
+    had_terminal: bool,
+}
+
+impl Daemon<'_> {
+    pub fn run(&self, job: Job) -> Result<Ending> {
+        let signals = Signals {
+            stop: Caught::stop()?,
+            reload: Caught::any_of(&[SIGHUP])?,
+            summary: Caught::any_of(&[SIGUSR1])?,
+            had_terminal: io::stderr().is_terminal(),
+        };
+        let server = self.socket.map(Server::start).transpose()?;
+        let report_on =
+            |live| server.iter().for_each(|server| server.report_on(Option::clone(&live)));
+
+        let mut session = Session::start(job)?;
+        let deadline = self.duration.map(|duration| Instant::now() + duration);
+        let mut bad_data_before_reload = false;
+        loop {
+            report_on(Some(Arc::clone(&session.live)));
+            let next = self.supervise(&mut session, &signals, deadline);
+            notify(if next.is_some() { NotifyState::Reloading } else { NotifyState::Stopping });
+            let outcome = session.stop();
+            let (report, old) = (session.live.report(), session.job.clone());
+            let Some(new) = next.filter(|_| outcome.is_ok()) else {
+                return Ok(Ending { report, bad_data_before_reload, outcome });
+            };
+
+            (self.log_summary)(&report);
+            bad_data_before_reload |= report.has_bad_data();
+            // Both hold the device, which the new run has to open.
+            report_on(None);
+            drop(session);
+            session = Session::start(new).or_else(|failure| {
+                error!("{failure}\nThe new config did not start; going back to the old one.");
+                Session::start(old)
+            })?;
+        }
+    }
+
+    /// Returns a new config to run, or nothing when it is time to stop.
+    fn supervise(
+        &self,
+        session: &mut Session,
+        signals: &Signals,
+        deadline: Option<Instant>,
+    ) -> Option<Job> {
+        let shared = Arc::clone(&session.live.shared);
+        let (mut systemd, mut trouble) = (Reporter::ready(&shared), TroubleLog::default());
+        loop {
+            let left = deadline
+                .map_or(TICK, |deadline| deadline.saturating_duration_since(Instant::now()));
+            if left.is_zero() || signals.stop.has_arrived() || shared.is_stopping() {
+                return None;
+            }
+            if signals.summary.take() {
+                (self.log_summary)(&session.live.report());
+            }
+            if signals.reload.take() {
+                // A real hang-up: real-time threads should not outlive the terminal that could stop them.
+                if signals.had_terminal && !io::stderr().is_terminal() {
+                    return None;
+                }
+                match (self.read_config)() {
+                    Ok(job) if job == session.job => info!("reload: the config is unchanged"),
+                    Ok(job) => {
+                        info!("reload: applying the new config");
+                        return Some(job);
+                    }
+                    Err(failure) => {
+                        error!("{failure}\nNot reloaded; the old config keeps running.")
+                    }
+                }
+            }
+            session.tend();
+            systemd.tend(&shared);
+            trouble.tend(&shared);
+            thread::sleep(left.min(TICK));
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The status socket. Whoever connects is sent one JSON document; nothing is ever read from them,
+//! and nothing waits for them.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::status::{Live, StatusReport};
+use crate::failure::{Failure, Result};
+use crate::files;
+use crate::mutex::Mutex;
+use crate::tasks::realtime::{STACK, no_thread};
+
+pub const SERVICE_SOCKET: &str = "/run/eeprom-mutex/status.sock";
+/// Between answers, so that a flood of clients costs little CPU.
+const PACE: Duration = Duration::from_millis(2);
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) struct Server {
+    path: PathBuf,
+    inode: u64,
+    subject: Arc<Mutex<Option<Arc<Live>>>>,
+}
+
+impl Server {
+    /// Call it before the calling thread is pinned or made real-time: the server inherits both.
+    pub fn start(path: &Path) -> Result<Self> {
+        let (server, listener) = Self::bind(path)?;
+        server.serve(listener)?;
+        Ok(server)
+    }
+
+    fn bind(path: &Path) -> Result<(Self, UnixListener)> {
+        clear_stale(path)?;
+        let bind = || {
+            let listener = UnixListener::bind(path)?;
+            fs::set_permissions(path, Permissions::from_mode(0o660))?;
+            Ok((
+                Self {
+                    path: path.into(),
+                    inode: fs::metadata(path)?.ino(),
+                    subject: Arc::default(),
+                },
+                listener,
+            ))
+        };
+        bind().map_err(|error: io::Error| {
+            Failure::usage(format!(
+                "cannot make the socket {}: {error}; give --socket a short path in a writable folder",
+                path.display()
+            ))
+        })
+    }
+
+    fn serve(&self, listener: UnixListener) -> Result<()> {
+        let subject = Arc::clone(&self.subject);
+        let answer_all = move || {
+            for client in listener.incoming() {
+                if let Ok(client) = client {
+                    answer(client, &subject);
+                }
+                thread::sleep(PACE);
+            }
+        };
+        let spawned =
+            thread::Builder::new().name("status".into()).stack_size(STACK).spawn(answer_all);
+        spawned.map(drop).map_err(no_thread)
+    }
+
+    /// Once this returns, the server holds nothing of the run that it reported on before.
+    pub fn report_on(&self, live: Option<Arc<Live>>) {
+        if let Ok(mut subject) = self.subject.lock() {
+            *subject = live;
+        }
+    }
+}
+
+fn answer(mut client: UnixStream, subject: &Mutex<Option<Arc<Live>>>) {
+    let status = subject.lock().ok().and_then(|live| Some(live.as_ref()?.status()));
+    if let Some(json) = status.and_then(|status| serde_json::to_vec(&status).ok()) {
+        // The longest answer fits the socket's buffer, so a client may read at its leisure.
+        let _ = client.set_nonblocking(true).and_then(|()| client.write_all(&json));
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if fs::symlink_metadata(&self.path)
+            .is_ok_and(|found| found.ino() == self.inode && found.file_type().is_socket())
+        {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn clear_stale(path: &Path) -> Result<()> {
+    let (Ok(found), shown) = (fs::symlink_metadata(path), path.display()) else {
+        return Ok(());
+    };
+    if !found.file_type().is_socket() {
+        return Err(Failure::usage(format!(
+            "{shown} exists and is not a socket, so it was left alone; choose another --socket"
+        )));
+    }
+    match UnixStream::connect(path) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)
+            .map_err(|error| {
+                Failure::refused(format!(
+                    "cannot replace the stale socket {shown}: {error}; choose another --socket"
+                ))
+            }),
+        _ => Err(Failure::refused(format!(
+            "another process is using the socket {shown}; stop it, or choose another --socket"
+        ))),
+    }
+}
+
+/// Asks the daemon at `path`. It has nothing to say while it starts or reloads, so that is retried.
+pub fn ask(path: &Path) -> Result<StatusReport> {
+    const RETRY: Duration = Duration::from_millis(50);
+    let (shown, mut json) = (path.display(), Vec::new());
+    for _ in 0..PATIENCE.as_millis() / RETRY.as_millis() {
+        let read = UnixStream::connect(path).and_then(|stream| {
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.take(files::MIB).read_to_end(&mut json)
+        });
+        if read.map_err(|error| no_answer(path, &error))? > 0 {
+            break;
+        }
+        thread::sleep(RETRY);
+    }
+    serde_json::from_slice(&json).map_err(|error| {
+        Failure::refused(format!(
+            "{shown} did not answer as a running eeprom-mutex does ({error}); check --socket"
+        ))
+    })
+}
+
+fn no_answer(path: &Path, error: &io::Error) -> Failure {
+    let path = path.display();
+    Failure::refused(match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            format!("no permission to ask {path}; use sudo, or join the socket's group")
+        }
+        io::ErrorKind::WouldBlock => {
+            format!("the daemon at {path} did not answer in {PATIENCE:?}; it may be suspended")
+        }
+        _ => format!(
+            "no daemon is listening at {path}: {error}; start the service, or give `run` and `status` the same --socket"
+        ),
+    })
+}

@@ -1,0 +1,101 @@
+//! Reports on a run, during it or after it. Making one takes no lock that a task uses.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::bus::shared::Framing;
+use crate::eeprom::programmer::NOISE_ADVICE;
+use crate::mutex::ThreadId;
+use crate::tasks::Phase;
+use crate::tasks::crew::Shared;
+use crate::tasks::realtime::Policy;
+use crate::tasks::results::{RunReport, SCHEMA, total};
+use crate::tasks::system::SystemInfo;
+
+/// The field names are the JSON keys, which programs rely on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StatusReport {
+    #[serde(flatten)]
+    pub run: RunReport,
+    pub owner: Option<String>,
+    pub blocked_list: Vec<String>,
+}
+
+pub(super) struct Live {
+    pub shared: Arc<Shared>,
+    pub system: SystemInfo,
+    pub memory_locked: bool,
+    /// From the start of the run.
+    pub notes: Vec<String>,
+}
+
+impl Live {
+    pub fn report(&self) -> RunReport {
+        let Shared { plan, bus, scratch, .. } = &*self.shared;
+        let mut report = RunReport {
+            schema: SCHEMA,
+            device: bus.spec.info(),
+            system: self.system.clone(),
+            lock: plan.lock,
+            framing: plan.framing,
+            preempt: plan.preempt,
+            memory_locked: self.memory_locked,
+            elapsed_s: self.shared.elapsed().as_secs_f64(),
+            tasks: self.shared.task_reports(),
+            wear: scratch.as_ref().map(|scratch| scratch.wear.report()),
+            notes: self.notes.clone(),
+        };
+        report.notes.extend(remarks(&report));
+        report
+    }
+
+    pub fn status(&self) -> StatusReport {
+        let Shared { plan, counters, lock, .. } = &*self.shared;
+        let tasks = || plan.tasks.iter().zip(counters);
+        let (owner, blocked_list) = if let Some(mutex) = lock.mutex() {
+            let name = |thread: ThreadId| {
+                let (task, _) = tasks().find(|(_, counters)| {
+                    counters.identity.get().is_some_and(|id| id.thread == thread)
+                })?;
+                Some(task.name.clone())
+            };
+            let snapshot = mutex.snapshot();
+            (snapshot.owner.and_then(name), snapshot.blocked.into_iter().filter_map(name).collect())
+        } else {
+            // The other locks keep no list, so this is the tasks' own word.
+            let those = |phase| {
+                tasks()
+                    .filter(move |(_, counters)| counters.phase() == phase)
+                    .map(|(task, _)| task.name.clone())
+            };
+            (those(Phase::Holding).next(), those(Phase::Waiting).collect())
+        };
+        StatusReport { run: self.report(), owner, blocked_list }
+    }
+}
+
+/// What the figures alone would leave a reader to misjudge.
+fn remarks(report: &RunReport) -> Vec<String> {
+    let (lock, bad) = (report.lock, report.has_bad_data());
+    let mut notes = Vec::new();
+    if report.tasks.iter().any(|task| task.placement.policy != Policy::RoundRobin) {
+        notes.push(
+            "not under SCHED_RR, so shares, waits and gaps are those of ordinary threads".into(),
+        );
+    }
+    if lock.is_broken() && !bad {
+        notes.push(if report.tasks.len() == 1 {
+            format!("lock {lock} is broken; a single task was lucky in having nobody to race with")
+        } else if report.framing == Framing::Message && report.wear.is_none() {
+            format!("lock {lock} is broken, but a read sent as one message needs no lock; writes would race")
+        } else {
+            format!("lock {lock} was lucky, not safe: see `eeprom-mutex explain {lock}`, or force the race with --preempt 0.3")
+        });
+    }
+    if !lock.is_broken() && bad && total(&report.tasks, |task| task.torn) == 0 {
+        notes.push(format!("nothing was torn, so the bad data points to noise on the bus or a chip that has gone; {NOISE_ADVICE}"));
+    }
+    notes.extend(report.wear.as_ref().filter(|wear| wear.spent).map(|wear| wear.spent_note()));
+    notes
+}

@@ -1,0 +1,80 @@
+//! Readiness, the status line and the watchdog. Outside systemd, all of it does nothing.
+
+use std::time::{Duration, Instant};
+
+use log::{debug, error};
+use sd_notify::NotifyState;
+
+use crate::tasks::crew::Shared;
+
+const STATUS_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) fn notify(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        debug!("cannot notify systemd: {error}");
+    }
+}
+
+/// Keeps systemd informed about one run.
+pub(super) struct Reporter {
+    watchdog: Option<Duration>,
+    last_fed: Instant,
+    /// Each task's heartbeats when the watchdog was last fed.
+    heartbeats: Vec<u64>,
+    complained: bool,
+    last_status: Instant,
+}
+
+impl Reporter {
+    pub fn ready(shared: &Shared) -> Self {
+        notify(NotifyState::Status(&status_line(shared)));
+        notify(NotifyState::Ready);
+        let (now, heartbeats) = (Instant::now(), vec![0; shared.counters.len()]);
+        Self {
+            watchdog: sd_notify::watchdog_enabled(),
+            last_fed: now,
+            heartbeats,
+            complained: false,
+            last_status: now,
+        }
+    }
+
+    pub fn tend(&mut self, shared: &Shared) {
+        if self.last_status.elapsed() >= STATUS_INTERVAL {
+            notify(NotifyState::Status(&status_line(shared)));
+            self.last_status = Instant::now();
+        }
+        let Some(timeout) = self.watchdog.filter(|timeout| self.last_fed.elapsed() >= *timeout / 4)
+        else {
+            return;
+        };
+        let stalled =
+            shared.counters.iter().zip(&self.heartbeats).position(|(counters, before)| {
+                counters.heartbeats.get() == *before && counters.asleep_until.get() < shared.now()
+            });
+        match stalled {
+            None => {
+                notify(NotifyState::Watchdog);
+                self.heartbeats =
+                    shared.counters.iter().map(|counters| counters.heartbeats.get()).collect();
+                (self.last_fed, self.complained) = (Instant::now(), false);
+            }
+            Some(task) if !self.complained && self.last_fed.elapsed() >= timeout / 2 => {
+                error!(
+                    "task {} makes no progress, so the watchdog is not being fed",
+                    shared.plan.tasks[task].name
+                );
+                self.complained = true;
+            }
+            Some(_) => {}
+        }
+    }
+}
+
+fn status_line(shared: &Shared) -> String {
+    let transactions: u64 = shared.counters.iter().map(|task| task.transactions.get()).sum();
+    let [torn, wrong, lost] = shared.bad_data();
+    // A line end in the device's path would start another message to systemd.
+    let device = shared.bus.spec.info().to_string().replace('\n', " ");
+    format!("{transactions} transactions, {torn} torn, {wrong} wrong, {lost} lost writes: {device}")
+}

@@ -1,0 +1,54 @@
+//! Logs the errors that the tasks count, at a rate that a journal can bear.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use log::{error, warn};
+
+use crate::tasks::crew::Shared;
+use crate::units::count;
+
+const INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct TroubleLog {
+    bus_errors: Limited,
+    bad_data: Limited,
+}
+
+/// A total that is logged when it has grown, once an interval at most.
+#[derive(Default)]
+struct Limited {
+    logged: u64,
+    at: Option<Instant>,
+}
+
+impl Limited {
+    fn is_due(&mut self, total: u64) -> bool {
+        let due = total > self.logged && self.at.is_none_or(|at| at.elapsed() >= INTERVAL);
+        if due {
+            *self = Self { logged: total, at: Some(Instant::now()) };
+        }
+        due
+    }
+}
+
+impl TroubleLog {
+    pub fn tend(&mut self, shared: &Shared) {
+        let tasks = || shared.counters.iter();
+        let errors = tasks().map(|task| task.bus_errors.get()).sum();
+        if self.bus_errors.is_due(errors) {
+            let errno = tasks().map(|task| task.last_errno.load(Relaxed)).max().unwrap_or(0);
+            warn!(
+                "{} so far, such as {}; the bus was recovered",
+                count(errors, "bus error"),
+                io::Error::from_raw_os_error(errno)
+            );
+        }
+        let [torn, wrong, lost] = shared.bad_data();
+        if self.bad_data.is_due(torn + wrong + lost) {
+            error!("bad data so far: {torn} torn, {wrong} wrong, {}", count(lost, "lost write"));
+        }
+    }
+}
