@@ -25,3 +25,10 @@ mod tasks;
 mod bench;
 mod explain;
 mod service;
+
+mod report;
+
+mod cli;
+
+#[doc(hidden)]
+pub use cli::main;

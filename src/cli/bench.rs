@@ -1,0 +1,164 @@
+//! `bench`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use log::info;
+
+use super::options::{DeviceArgs, RunOptions};
+use super::output::{print, progress_bar};
+use crate::bench::results::BenchReport;
+use crate::bench::scenario::Scenario;
+use crate::bench::{self, Settings};
+use crate::failure::{Failure, Result};
+use crate::locks::LockKind;
+use crate::signals::Caught;
+use crate::tasks::check_task_count;
+use crate::tasks::realtime::Realtime;
+use crate::tasks::results::SCHEMA;
+use crate::{files, report, units};
+
+const MAX_SAVED_RESULT: u64 = 256 * files::MIB;
+const SHORTEST_ROUND: Duration = Duration::from_millis(10);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to measure, separated by commas [default: uncontended,workshop,read,hold]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    scenario: Vec<Scenario>,
+    /// The locks to compare [default: spin, futex and the four peers; in the sweep, spin,futex,std]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    locks: Vec<LockKind>,
+    /// Rounds for each lock, after a warm-up
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: u32,
+    /// The length of one round [default: 1s; 100ms uncontended; 500ms in the sweep]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    duration: Option<Duration>,
+    /// How many tasks contend
+    #[arg(long, value_name = "N", default_value_t = 2)]
+    tasks: usize,
+    /// The measured core [default: the last allowed]
+    #[arg(long, value_name = "N")]
+    cpu: Option<usize>,
+    /// The tasks' real-time priority, 1 to 99 [default: 10]
+    #[arg(long, value_name = "N")]
+    priority: Option<u8>,
+    /// Whether to use SCHED_RR [default: require on hardware, try on the simulator]
+    #[arg(long, value_name = "WHEN", ignore_case = true)]
+    realtime: Option<Realtime>,
+    /// Print JSON, with every round's figures
+    #[arg(long)]
+    json: bool,
+    /// Also write the charts, as one self-contained page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Show a result saved with --json, and measure nothing
+    #[arg(long, value_name = "RESULT", conflicts_with_all = [
+        "scenario", "locks", "rounds", "duration", "tasks", "cpu", "priority", "realtime", "config", "DeviceOptions",
+    ])]
+    from: Option<PathBuf>,
+    #[command(flatten)]
+    device: DeviceArgs,
+}
+
+impl Args {
+    pub fn execute(self) -> Result<()> {
+        if let Some(saved) = &self.from {
+            return self.redraw(saved);
+        }
+        let settings = self.settings()?;
+        let bar = progress_bar("{percent:>3}% {msg}");
+        let (report, outcome) = bench::run(&settings, &Caught::stop()?, |step| {
+            bar.set_length(step.total.as_millis() as u64);
+            bar.set_position(step.done.as_millis() as u64);
+            bar.set_message(step.label);
+        })?;
+        bar.finish_and_clear();
+
+        outcome.and(self.show(&report))?;
+        if report.has_bad_data() {
+            return Err(Failure::bad_data(
+                "some transactions were torn or wrong; under a sound lock, that points to noise on the bus",
+            ));
+        }
+        Ok(())
+    }
+
+    fn settings(&self) -> Result<Settings> {
+        let (device, config) = self.device.resolve()?;
+        let flags = RunOptions {
+            cpu: self.cpu,
+            priority: self.priority,
+            realtime: self.realtime,
+            ..RunOptions::default()
+        };
+        let (cpu, priority, realtime) = flags.scheduling(&config.run, &device)?;
+        if self.duration.is_some_and(|duration| duration < SHORTEST_ROUND) {
+            return Err(Failure::usage(format!(
+                "so short a round measures nothing; set --duration to {SHORTEST_ROUND:?} or more"
+            )));
+        }
+        self.html.iter().try_for_each(|html| device.check_output(html))?;
+        Ok(Settings {
+            device,
+            scenarios: each_once(&self.scenario).unwrap_or(Scenario::DEFAULT.into()),
+            locks: each_once(&self.locks),
+            duration: self.duration,
+            rounds: self.rounds,
+            tasks: check_task_count(self.tasks).map_err(Failure::usage)?,
+            cpu,
+            priority,
+            realtime,
+        })
+    }
+
+    fn redraw(&self, saved: &Path) -> Result<()> {
+        if let Some(html) = &self.html {
+            if files::through_links(html) == files::through_links(saved) {
+                return Err(Failure::usage(
+                    "--html would replace the saved result; name another file",
+                ));
+            }
+            files::check_writable(html)?;
+        }
+        self.show(&load(saved)?)
+    }
+
+    /// Both outputs are tried, so that one failing does not lose the measurements.
+    fn show(&self, report: &BenchReport) -> Result<()> {
+        let drawn = self.html.iter().try_for_each(|path| {
+            files::replace(path, report::html::page(report)?.as_bytes())?;
+            info!("charts written to {}", path.display());
+            Ok(())
+        });
+        print(if self.json { report::json(report) } else { report::bench::text(report) }).and(drawn)
+    }
+}
+
+fn each_once<T: Copy + PartialEq>(items: &[T]) -> Option<Vec<T>> {
+    let is_first = |(place, item): &(usize, &T)| !items[..*place].contains(item);
+    (!items.is_empty())
+        .then(|| items.iter().enumerate().filter(is_first).map(|(_, item)| *item).collect())
+}
+
+fn load(path: &Path) -> Result<BenchReport> {
+    #[derive(serde::Deserialize)]
+    struct Version {
+        schema: u32,
+    }
+    let text = files::read_text(path, MAX_SAVED_RESULT)?;
+    let not_one = |error| {
+        Failure::usage(format!(
+            "not a saved bench ({error}); make one with `eeprom-mutex bench --json`"
+        ))
+    };
+    match serde_json::from_str(&text).map_err(not_one) {
+        Ok(Version { schema: SCHEMA }) => serde_json::from_str(&text).map_err(not_one),
+        Ok(Version { schema }) => {
+            Err(Failure::usage(format!("it has schema {schema}, which needs a newer eeprom-mutex")))
+        }
+        Err(failure) => Err(failure),
+    }
+    .map_err(|failure| failure.within(path.display()))
+}

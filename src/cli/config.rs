@@ -1,0 +1,149 @@
+//! The TOML config file.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::options::{DeviceOptions, RunOptions};
+use crate::failure::{Failure, Result};
+use crate::tasks::plan::Step;
+use crate::{files, units};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub device: DeviceOptions,
+    pub run: RunOptions,
+    pub task: Vec<TaskTable>,
+    pub writes: Option<WritesTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[task]] table, in double brackets")]
+pub struct TaskTable {
+    #[serde(default, deserialize_with = "parsed")]
+    pub name: Option<String>,
+    #[serde(deserialize_with = "list")]
+    pub steps: Vec<Step>,
+    pub cpu: Option<usize>,
+    pub priority: Option<u8>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [writes] table")]
+pub struct WritesTable {
+    #[serde(deserialize_with = "range")]
+    pub scratch: Range<u32>,
+    pub budget: u32,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let text = files::read_text(path, files::MIB)?;
+        Self::parse(&text).map_err(|error| {
+            let Some(before) = error.span().and_then(|span| text.get(..span.start)) else {
+                return Failure::usage(error.message()).within(path.display());
+            };
+            let line = before.matches('\n').count();
+            let quoted: String =
+                text.lines().nth(line).unwrap_or_default().trim().chars().take(100).collect();
+            Failure::usage(error.message())
+                .within(format_args!("{}, line {}", path.display(), line + 1))
+                .then(format!("    {quoted}"))
+        })
+    }
+
+    fn parse(text: &str) -> Result<Self, toml::de::Error> {
+        let mut document = DeTable::parse(text)?;
+        fold_keys(document.get_mut())?;
+        Self::deserialize(toml::de::Deserializer::from(document))
+    }
+}
+
+/// Makes `State_Dir` mean `state-dir`, keeping each key's place in the file for error messages.
+fn fold_keys(table: &mut DeTable) -> Result<(), toml::de::Error> {
+    for (key, mut value) in std::mem::take(table) {
+        let inner = match value.get_mut() {
+            DeValue::Array(items) => items.iter_mut().map(Spanned::get_mut).collect(),
+            other => vec![other],
+        };
+        for value in inner {
+            if let DeValue::Table(table) = value {
+                fold_keys(table)?;
+            }
+        }
+        let folded = key.get_ref().to_lowercase().replace('_', "-");
+        if table.insert(Spanned::new(key.span(), folded.clone().into()), value).is_some() {
+            return Err(toml::de::Error::custom(format!(
+                "`{folded}` is given twice, in two spellings; keep one"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Reads a value as its flag would be read. A bare number counts as its text, so `work = 0` does.
+fn as_flag<'de, D: Deserializer<'de>, T, E: Display>(
+    deserializer: D,
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> Result<T, D::Error> {
+    let text = match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        toml::Value::Integer(number) => number.to_string(),
+        other => {
+            return Err(D::Error::custom(format!(
+                "expected text in quotes, found {}",
+                other.type_str()
+            )));
+        }
+    };
+    if text.contains(char::REPLACEMENT_CHARACTER) {
+        return Err(D::Error::custom(
+            "this text is not in UTF-8 or UTF-16; save the file as UTF-8",
+        ));
+    }
+    parse(&text).map_err(D::Error::custom)
+}
+
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    as_flag(deserializer, T::from_str).map(Some)
+}
+
+pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(bound = "T: FromStr<Err: Display>", transparent)]
+    struct Item<T>(#[serde(deserialize_with = "parsed")] Option<T>);
+
+    Ok(Vec::<Item<T>>::deserialize(deserializer)?.into_iter().filter_map(|item| item.0).collect())
+}
+
+pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    as_flag(deserializer, units::duration).map(Some)
+}
+
+fn range<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Range<u32>, D::Error> {
+    as_flag(deserializer, units::range)
+}
+
+pub fn choice<'de, D: Deserializer<'de>, T: ValueEnum>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    as_flag(deserializer, |text| {
+        T::from_str(text.trim(), true).map(Some).map_err(|_| {
+            let names: Vec<_> = T::value_variants().iter().map(units::name_of).collect();
+            format!("{text:?} is not one of {}", names.join(", "))
+        })
+    })
+}

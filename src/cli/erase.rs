@@ -1,0 +1,32 @@
+//! `erase`.
+
+use super::output::confirm;
+use super::tool::{Region, ToolArgs};
+use crate::eeprom::image::Image;
+use crate::eeprom::protocol::BLANK;
+use crate::failure::Result;
+use crate::units::count;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    region: Region,
+    /// Do not ask
+    #[arg(short, long)]
+    yes: bool,
+    #[command(flatten)]
+    tool: ToolArgs,
+}
+
+impl Args {
+    /// By page writes: every part has them, and pages that are blank already cost no wear.
+    pub fn execute(self) -> Result<()> {
+        let tool = self.tool.resolve()?;
+        let range = self.region.within(tool.device.part)?;
+        confirm(
+            self.yes,
+            &format!("erase {} of the {}", count(range.len(), "byte"), tool.device.info()),
+        )?;
+        tool.program(&Image::contiguous(range.start, vec![BLANK; range.len()]), "erased")
+    }
+}

@@ -1,0 +1,112 @@
+//! The command line: arguments and config become checked values, and one file runs each command.
+
+mod bench;
+mod config;
+mod erase;
+mod explain;
+mod generate;
+mod options;
+mod output;
+mod probe;
+mod protect;
+mod read;
+mod run;
+mod status;
+mod tool;
+mod verify;
+mod write;
+mod xfer;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::failure::Result;
+use crate::tasks::realtime;
+
+const AFTER_HELP: &str = "\
+Try it without a chip:
+  eeprom-mutex run --device sim --duration 5s
+
+Exit codes:
+  0  done, nothing wrong
+  1  bad data: a torn transaction, a wrong byte, a lost write, a failed verify
+  2  bad usage, config or input file; nothing was sent to the chip
+  3  the device or the system refused or failed";
+
+/// Real-time threads sharing a 25LC-series SPI EEPROM through a futex mutex
+#[derive(Parser)]
+#[command(name = "eeprom-mutex", version, after_help = AFTER_HELP, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the tasks until --duration or a signal, then print a summary
+    Run(run::Args),
+    /// Ask a running daemon for its lock's owner and its counters
+    Status(status::Args),
+    /// Search the schedules of each lock, and show the simplest that fails
+    Explain(explain::Args),
+    /// Compare locks: correctness, CPU cost, fairness and latency. Never writes to the chip
+    Bench(bench::Args),
+    /// Check that a chip answers, and that it looks like the configured part
+    Probe(probe::Args),
+    /// Save the chip's contents to a file, or show them
+    Read(read::Args),
+    /// Write an image to the chip, and verify it
+    Write(write::Args),
+    /// Compare the chip with an image
+    Verify(verify::Args),
+    /// Set the chip's contents to 0xFF
+    Erase(erase::Args),
+    /// Show or set the chip's block protection
+    Protect(protect::Args),
+    /// Send raw frames from a script, and print the answers
+    Xfer(xfer::Args),
+    /// Write the man pages and shell completions into a folder
+    #[command(hide = true)]
+    Generate(generate::Args),
+}
+
+impl Command {
+    fn execute(self) -> Result<()> {
+        match self {
+            Self::Run(args) => args.execute(),
+            Self::Status(args) => args.execute(),
+            Self::Explain(args) => args.execute(),
+            Self::Bench(args) => args.execute(),
+            Self::Probe(args) => args.execute(),
+            Self::Read(args) => args.execute(),
+            Self::Write(args) => args.execute(),
+            Self::Verify(args) => args.execute(),
+            Self::Erase(args) => args.execute(),
+            Self::Protect(args) => args.execute(),
+            Self::Xfer(args) => args.execute(),
+            Self::Generate(args) => args.execute(),
+        }
+    }
+}
+
+/// The program. Not part of the library's interface.
+pub fn main() -> ExitCode {
+    realtime::use_one_malloc_arena();
+    output::start_logging();
+    match Cli::parse().command.execute() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            log::error!("{failure}");
+            ExitCode::from(failure.exit as u8)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_command_line_is_consistent() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+}

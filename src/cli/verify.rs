@@ -1,0 +1,39 @@
+//! `verify`.
+
+use std::path::PathBuf;
+
+use super::output::print;
+use super::tool::{Bar, FormatArg, ToolArgs};
+use crate::eeprom::image::Image;
+use crate::failure::Result;
+use crate::units::{self, count};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A raw or Intel HEX image, or - for standard input
+    file: PathBuf,
+    /// Where the image starts, as for `write`
+    #[arg(long, value_name = "ADDRESS", default_value = "0", value_parser = units::number)]
+    offset: u32,
+    #[command(flatten)]
+    format: FormatArg,
+    #[command(flatten)]
+    tool: ToolArgs,
+}
+
+impl Args {
+    pub fn execute(self) -> Result<()> {
+        let tool = self.tool.resolve()?;
+        let image =
+            Image::load(&self.file, self.format.of(&self.file), tool.device.part, self.offset)?;
+        let mut chip = tool.open()?;
+        chip.check_address_width()?;
+        chip.verify(&image, &mut Bar::new()?)?;
+        print(format!(
+            "{}: matches {} in all {}\n",
+            tool.device.info(),
+            self.file.display(),
+            count(image.len(), "byte")
+        ))
+    }
+}

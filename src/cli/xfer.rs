@@ -1,0 +1,90 @@
+//! `xfer`.
+
+use std::path::PathBuf;
+
+use embedded_hal::spi::SpiDevice;
+use log::info;
+
+use super::options::DeviceArgs;
+use super::output::print;
+use crate::bus::Clock;
+use crate::bus::script::{self, Action};
+use crate::bus::shared::{Bus, Framing};
+use crate::failure::{Failure, Result};
+use crate::files;
+use crate::signals::Caught;
+use crate::units::hex_bytes;
+
+const MAX_SCRIPT: u64 = 8 * files::MIB;
+const TICK: std::time::Duration = std::time::Duration::from_millis(50);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A script: a frame of hex bytes a line, `wait 5ms`, and on the simulator `wp low` and `wp high`.
+    /// What follows > or # is ignored. The frames are sent as they are, writes included
+    #[arg(default_value = "-")]
+    file: PathBuf,
+    /// How frames go on the wire
+    #[arg(long, default_value = "message", ignore_case = true)]
+    framing: Framing,
+    #[command(flatten)]
+    device: DeviceArgs,
+}
+
+impl Args {
+    pub fn execute(self) -> Result<()> {
+        let (device, _) = self.device.resolve()?;
+        let refuse = |message: String| Failure::usage(message).within(self.file.display());
+        let actions = script::parse(&files::read_text(&self.file, MAX_SCRIPT)?).map_err(refuse)?;
+
+        // In virtual time, a script gets the same answers however busy the machine is.
+        let simulated = device.path.is_simulated();
+        let bus =
+            Bus::open(&device, if simulated { Clock::virtual_time() } else { Clock::real() })?;
+        for (line, action) in &actions {
+            match action {
+                Action::WriteProtect { .. } if !simulated => {
+                    return Err(refuse(format!(
+                        "line {line}: only the simulator's WP pin can be set; remove the line, and move the wire"
+                    )));
+                }
+                Action::Frame(bytes)
+                    if self.framing == Framing::Message && bytes.len() > bus.max_message =>
+                {
+                    return Err(refuse(format!(
+                        "line {line}: a message holds {} bytes at most; split it, or pass --framing stepwise",
+                        bus.max_message
+                    )));
+                }
+                _ => {}
+            }
+        }
+
+        info!("{}", device.info());
+        let (mut port, stop) = (bus.chip(self.framing).into_device(), Caught::stop()?);
+        for (line, action) in actions {
+            if stop.has_arrived() {
+                return Err(Failure::bad_data(format!("interrupted before line {line}")));
+            }
+            match action {
+                Action::Frame(mut bytes) => {
+                    port.transfer_in_place(&mut bytes).map_err(|error| {
+                        Failure::from(error).within(format_args!("line {line}"))
+                    })?;
+                    print(hex_bytes(&bytes) + "\n")?;
+                }
+                Action::Wait(time) if simulated => bus.clock.sleep(time),
+                Action::Wait(time) => {
+                    let end = bus.clock.now() + time;
+                    while let Some(left) =
+                        end.checked_sub(bus.clock.now()).filter(|_| !stop.has_arrived())
+                    {
+                        bus.clock.sleep(left.min(TICK));
+                    }
+                }
+                Action::WriteProtect { low } => _ = bus.with_simulator(|chip| chip.set_wp_low(low)),
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! A bench as terminal tables.
+
+use super::text::{Column, paragraph, percent, table};
+use crate::bench::results::{BenchReport, CaseResult, Contended, contended};
+use crate::bench::scenario::Scenario;
+use crate::units::{count, figure, time};
+
+type Row<'a> = (&'a CaseResult, &'a Contended);
+
+pub fn text(report: &BenchReport) -> String {
+    let mut blocks = vec![paragraph("", &method(report).join("\n"))];
+    for (scenario, results) in report.by_scenario() {
+        blocks.push(format!("{scenario}: {}\n{}", scenario.about(), tables(scenario, results)));
+    }
+    if !report.warnings.is_empty() {
+        blocks
+            .push(report.warnings.iter().map(|warning| paragraph("warning: ", warning)).collect());
+    }
+    blocks.extend(report.findings.iter().map(|finding| paragraph("", finding)));
+    blocks.join("\n")
+}
+
+/// What was measured, where and how.
+pub(super) fn method(report: &BenchReport) -> Vec<String> {
+    let system = &report.system;
+    let mut machine = format!("{}, {}", system.machine(), count(system.allowed_cpus, "core"));
+    machine.extend(system.governor.as_ref().map(|governor| format!(", {governor} governor")));
+    machine.extend(system.rr_slice_ms.map(|slice| format!(", {slice} ms slice")));
+    let mut lines = vec![
+        format!("{}, {}", report.device, count(report.tasks, "task")),
+        machine,
+        format!(
+            "Medians of {}; ± is half their range; torn, wrong and skipped are totals.",
+            count(report.rounds, "interleaved round")
+        ),
+        format!(
+            "The harness itself costs {} a transaction, simulated chip included.",
+            time(report.harness_ns / 1e3)
+        ),
+    ];
+    if !report.complete {
+        let finished = report.results.iter().map(|result| result.rounds.len()).sum::<usize>();
+        lines.push(format!(
+            "INTERRUPTED: only the {} below had finished.",
+            count(finished, "round")
+        ));
+    }
+    lines
+}
+
+pub(super) fn tables(scenario: Scenario, results: &[CaseResult]) -> String {
+    let spread = |result: &CaseResult| format!("{:.1}%", result.spread_percent);
+    if scenario == Scenario::Uncontended {
+        let ns: Column<&CaseResult> =
+            ("ns a lock and unlock", &|result| figure(result.median.headline()));
+        return table::<&CaseResult>(
+            1,
+            &[("lock", &|result| result.lock.to_string()), ns, ("±", &|result| spread(result))],
+            results,
+        );
+    }
+
+    let lock: Column<Row> = ("lock", &|(result, _)| result.lock.to_string());
+    let point: [Column<Row>; 2] = [
+        ("cores", &|(result, _)| {
+            result.sweep.map(|point| point.cores.to_string()).unwrap_or_default()
+        }),
+        ("hold", &|(result, _)| result.sweep.map(|point| time(point.hold_us)).unwrap_or_default()),
+    ];
+    let cost: [Column<Row>; 6] = [
+        ("trans./s", &|(_, figures)| figure(figures.transactions_per_s)),
+        ("±", &|(result, _)| spread(result)),
+        ("CPU", &|(_, figures)| percent(figures.cpu_percent / 100.0)),
+        ("CPU/trans.", &|(_, figures)| figures.cpu_us_per_transaction.map_or("-".into(), time)),
+        ("CPU waiting", &|(_, figures)| percent(figures.cpu_waiting_percent / 100.0)),
+        ("switches/s", &|(_, figures)| format!("{:.0}", figures.context_switches_per_s)),
+    ];
+    let data: [Column<Row>; 3] = [
+        ("torn", &|(result, _)| result.total(|task| task.torn).to_string()),
+        ("wrong", &|(result, _)| result.total(|task| task.wrong).to_string()),
+        ("skipped", &|(result, _)| result.total(|task| task.skipped).to_string()),
+    ];
+    let waiter = if scenario == Scenario::Inversion { "high's wait p50" } else { "wait p50" };
+    let fairness: [Column<Row>; 6] = [
+        ("shares %", &|(_, figures)| shares(&figures.shares)),
+        (waiter, &|(_, figures)| time(figures.wait_us.p50)),
+        ("p99", &|(_, figures)| time(figures.wait_us.p99)),
+        ("p99.9", &|(_, figures)| time(figures.wait_us.p999)),
+        ("max", &|(_, figures)| time(figures.wait_us.max)),
+        ("longest gap", &|(_, figures)| time(figures.longest_gap_ms * 1e3)),
+    ];
+    // The sweep's holds never touch the bus, and it needs the room.
+    let (point, data) =
+        if scenario == Scenario::Sweep { (&point[..], &data[2..]) } else { (&[][..], &data[..]) };
+    [[&[lock], point, &cost, data].concat(), [&[lock], point, &fairness].concat()]
+        .map(|columns| table(1, &columns, contended(results)))
+        .join("\n")
+}
+
+/// Each task's, or the range when there are too many.
+pub(super) fn shares(shares: &[f64]) -> String {
+    let percents = shares.iter().map(|share| 100.0 * share);
+    if shares.len() > 4 {
+        return format!(
+            "{:.1} to {:.1}",
+            percents.clone().fold(100.0, f64::min),
+            percents.fold(0.0, f64::max)
+        );
+    }
+    percents.map(|percent| format!("{percent:.0}")).collect::<Vec<_>>().join(" / ")
+}

@@ -1,0 +1,150 @@
+//! Line charts on a logarithmic scale: a line for each lock.
+
+use std::collections::BTreeSet;
+
+use plotters::prelude::*;
+use plotters::style::text_anchor::HPos;
+
+use super::canvas::{Area, Drawn, Frame, GRID, INK, MUTED, colour_of, font, label};
+use crate::bench::results::{CaseResult, Contended, contended};
+use crate::bench::scenario::Scenario;
+use crate::locks::LockKind;
+use crate::units::{figure, time};
+
+/// A lock, and its value at each step along the x axis.
+type Line = (LockKind, Vec<Option<f64>>);
+
+pub fn waits(scenario: Scenario, results: &[CaseResult], source: &str) -> Drawn<String> {
+    let steps =
+        ["median wait", "90%", "99%", "99.9%", "longest wait", "longest gap"].map(String::from);
+    let line = |(result, figures): (&CaseResult, &Contended)| {
+        let wait = figures.wait_us;
+        (
+            result.lock,
+            [wait.p50, wait.p90, wait.p99, wait.p999, wait.max, figures.longest_gap_ms * 1e3]
+                .map(Some)
+                .into(),
+        )
+    };
+    let lines: Vec<Line> = contended(results).map(line).collect();
+    let whose = if scenario == Scenario::Inversion {
+        "the high-priority task's waits"
+    } else {
+        "waits for the lock"
+    };
+    let title = format!("{scenario}: {whose}, and the longest gap between transactions");
+    Frame { title: &title, legend: legend(results), source, height: 380 }
+        .draw(|area| panel(area, "", &steps, &lines, time))
+}
+
+pub fn sweep(results: &[CaseResult], source: &str) -> Drawn<String> {
+    let points = || results.iter().filter_map(|result| result.sweep);
+    let core_counts: BTreeSet<_> = points().map(|point| point.cores).collect();
+    let mut holds: Vec<_> = points().map(|point| point.hold_us).collect();
+    holds.sort_by(f64::total_cmp);
+    holds.dedup();
+    let steps: Vec<_> = holds.iter().copied().map(time).collect();
+
+    let lines = |cores: usize, figure: fn(&Contended) -> Option<f64>| -> Vec<Line> {
+        let value = |lock, hold: &f64| {
+            let is_here = |result: &CaseResult| {
+                result.sweep.is_some_and(|point| point.cores == cores && point.hold_us == *hold)
+            };
+            contended(results)
+                .find(|(result, _)| result.lock == lock && is_here(result))
+                .and_then(|(_, figures)| figure(figures))
+        };
+        locks(results)
+            .into_iter()
+            .map(|lock| (lock, holds.iter().map(|hold| value(lock, hold)).collect()))
+            .collect()
+    };
+    let rows = core_counts.len().max(1);
+    let title = "sweep: where spinning stops paying, by how long the lock is held";
+    Frame { title, legend: legend(results), source, height: 340 * rows as u32 }.draw(|area| {
+        for (areas, &cores) in area.split_evenly((rows, 2)).chunks(2).zip(&core_counts) {
+            let on = crate::units::count(cores, "core");
+            panel(
+                &areas[0],
+                &format!("{on}: transactions a second"),
+                &steps,
+                &lines(cores, |figures| Some(figures.transactions_per_s)),
+                figure,
+            )?;
+            panel(
+                &areas[1],
+                &format!("{on}: CPU time a transaction"),
+                &steps,
+                &lines(cores, |figures| figures.cpu_us_per_transaction),
+                time,
+            )?;
+        }
+        Ok(())
+    })
+}
+
+fn locks(results: &[CaseResult]) -> BTreeSet<LockKind> {
+    results.iter().map(|result| result.lock).collect()
+}
+
+fn legend(results: &[CaseResult]) -> Vec<(String, RGBColor)> {
+    locks(results).into_iter().map(|lock| (lock.to_string(), colour_of(lock))).collect()
+}
+
+fn panel(
+    area: &Area,
+    title: &str,
+    steps: &[String],
+    lines: &[Line],
+    show: fn(f64) -> String,
+) -> Drawn {
+    let decade = |value: f64| value.clamp(1e-3, 1e9).log10();
+    let decades =
+        || lines.iter().flat_map(|(_, values)| values.iter().flatten()).map(|value| decade(*value));
+    let low = decades().reduce(f64::min).unwrap_or(0.0).floor();
+    let high = decades().fold(low + 1.0, f64::max).ceil();
+    let right = steps.len().max(1) as f64 - 0.6;
+
+    label(area, title, (10, 14), &font(23, INK), HPos::Left)?;
+    let mut chart = ChartBuilder::on(area)
+        .margin_top(if title.is_empty() { 12 } else { 44 })
+        .margin_right(20)
+        .y_label_area_size(100)
+        .x_label_area_size(44)
+        .build_cartesian_2d(-0.4..right, low..high)?;
+    let (base_x, base_y) = area.get_base_pixel();
+    let pixel = |(x, y): (i32, i32), (dx, dy): (i32, i32)| (x - base_x + dx, y - base_y + dy);
+
+    for decade in (low as i32..=high as i32).map(f64::from) {
+        chart.draw_series(LineSeries::new([(-0.4, decade), (right, decade)], GRID))?;
+        let at = pixel(chart.backend_coord(&(-0.4, decade)), (-8, 0));
+        let round = show(10_f64.powf(decade)).replace(".00", "").replace(".0", "");
+        label(area, &round, at, &font(19, MUTED), HPos::Right)?;
+    }
+    for (x, step) in (0..).map(f64::from).zip(steps) {
+        label(
+            area,
+            step,
+            pixel(chart.backend_coord(&(x, low)), (0, 18)),
+            &font(19, MUTED),
+            HPos::Center,
+        )?;
+    }
+
+    // Ours is drawn last, so that it is never hidden.
+    let is_ours = |line: &&Line| line.0 == LockKind::Futex;
+    for (lock, values) in
+        lines.iter().filter(|line| !is_ours(line)).chain(lines.iter().filter(is_ours))
+    {
+        let points: Vec<_> = (0..)
+            .map(f64::from)
+            .zip(values)
+            .filter_map(|(x, value)| Some((x, decade((*value)?))))
+            .collect();
+        let colour = colour_of(*lock);
+        chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(3)))?;
+        chart
+            .draw_series(points.into_iter().map(|point| Circle::new(point, 5, colour.filled())))?;
+    }
+    Ok(())
+}

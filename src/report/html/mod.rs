@@ -1,0 +1,73 @@
+//! A bench as one page, with its charts inline and nothing to fetch.
+
+mod bars;
+mod canvas;
+mod lines;
+mod timeline;
+
+use super::bench::{method, tables};
+use super::text::printable;
+use crate::bench::results::BenchReport;
+use crate::bench::scenario::Scenario;
+use crate::failure::{Failure, Result};
+
+fn escape(text: &str) -> String {
+    printable(text)
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+}
+
+pub fn page(report: &BenchReport) -> Result<String> {
+    let element = |tag: &str, class: &str, text: &String| {
+        format!("<{tag} class=\"{class}\">{}</{tag}>\n", escape(text))
+    };
+    // Each chart carries this, so that it stays honest when cut out for a slide.
+    let source = printable(&format!("{}; {}", report.device, report.system.machine()));
+    let figure = |chart: canvas::Drawn<String>| {
+        chart
+            .map(|svg| format!("<figure>\n{svg}</figure>\n"))
+            .map_err(|error| Failure::refused(error).within("cannot draw a chart"))
+    };
+
+    let badge =
+        if report.device.simulated { " <span class=\"simulated\">simulated</span>" } else { "" };
+    let mut body = format!("<h1>Spinning against blocking{badge}</h1>\n");
+    body.extend(report.findings.iter().rev().map(|finding| element("p", "finding", finding)));
+    body += &format!(
+        "<ul class=\"method\">\n{}</ul>\n",
+        method(report).iter().map(|line| element("li", "line", line)).collect::<String>()
+    );
+    body.extend(report.warnings.iter().map(|warning| element("p", "warning", warning)));
+
+    let side_by_side =
+        |scenario| matches!(scenario, Scenario::Workshop | Scenario::Read | Scenario::Hold);
+    let compared: Vec<_> =
+        report.by_scenario().filter(|(scenario, _)| side_by_side(*scenario)).collect();
+    if !compared.is_empty() {
+        body += &figure(bars::cpu_cost(&compared, &source))?;
+        body += &figure(bars::shares(&compared, &source))?;
+    }
+
+    for (scenario, results) in report.by_scenario() {
+        body += &format!("<h2>{scenario} <small>{}</small></h2>\n", escape(&scenario.about()));
+        body += &figure(match scenario {
+            Scenario::Uncontended => bars::uncontended(results, &source),
+            Scenario::Sweep => lines::sweep(results, &source),
+            _ => lines::waits(scenario, results, &source),
+        })?;
+        if results.iter().any(|result| result.timeline.is_some()) {
+            body += &figure(timeline::chart(scenario, results, &source))?;
+        }
+        body += &format!("<pre>{}</pre>\n", escape(&tables(scenario, results)));
+    }
+
+    Ok(format!(
+        "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <title>eeprom-mutex bench: {}</title>\n<style>\n{}</style>\n</head>\n<body>\n{body}</body>\n</html>\n",
+        escape(&source),
+        include_str!("page.css"),
+    ))
+}

@@ -1,0 +1,13 @@
+//! Text, JSON, HTML and Prometheus, from plain results.
+
+pub mod bench;
+pub mod chip;
+pub mod explain;
+pub mod html;
+pub mod prometheus;
+pub mod run;
+mod text;
+
+pub fn json(result: &impl serde::Serialize) -> String {
+    serde_json::to_string_pretty(result).expect("results have only text keys") + "\n"
+}

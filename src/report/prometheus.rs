@@ -1,0 +1,121 @@
+//! A daemon's status in Prometheus's text format. Programs rely on the metric names.
+
+use crate::service::status::StatusReport;
+use crate::tasks::results::TaskReport;
+
+type TaskMetric = (&'static str, &'static str, fn(&TaskReport) -> f64);
+
+const TASK_METRICS: [TaskMetric; 12] = [
+    ("transactions_total", "Finished transactions.", |task| task.transactions as f64),
+    ("skipped_total", "Transactions skipped because the lock was busy.", |task| {
+        task.skipped as f64
+    }),
+    ("torn_total", "Transactions that another task's bytes entered.", |task| task.torn as f64),
+    ("wrong_total", "Reads that differed from the baseline.", |task| task.wrong as f64),
+    ("writes_total", "Finished write steps.", |task| task.writes as f64),
+    ("lost_writes_total", "Writes that did not read back.", |task| task.lost_writes as f64),
+    ("reads_in_cycle_total", "Reads sent during another task's write cycle.", |task| {
+        task.reads_in_cycle as f64
+    }),
+    ("blocked_total", "Times that the task had to wait for the lock.", |task| task.blocked as f64),
+    ("bus_errors_total", "Transactions cut short by a passing bus error.", |task| {
+        task.bus_errors as f64
+    }),
+    ("cpu_seconds_total", "CPU time of the task's thread.", |task| task.cpu_s),
+    ("cpu_waiting_seconds_total", "CPU time used while waiting for the lock.", |task| {
+        task.cpu_waiting_s
+    }),
+    ("longest_gap_seconds", "Longest time between two finished transactions.", |task| {
+        task.longest_gap_ms / 1e3
+    }),
+];
+
+type Labels = Vec<(&'static str, String)>;
+
+struct Page {
+    text: String,
+    simulated: bool,
+}
+
+impl Page {
+    /// Every sample says whether it is simulated, so that no graph can lose the fact.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.text +=
+            &format!("# HELP eeprom_mutex_{name} {help}\n# TYPE eeprom_mutex_{name} {kind}\n");
+        for (mut labels, value) in samples {
+            labels.push(("simulated", self.simulated.to_string()));
+            let labels: Vec<_> = labels
+                .iter()
+                .map(|(label, text)| format!("{label}=\"{}\"", escape(text)))
+                .collect();
+            self.text += &format!("eeprom_mutex_{name}{{{}}} {value}\n", labels.join(","));
+        }
+    }
+}
+
+fn escape(text: &str) -> String {
+    text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
+}
+
+pub fn metrics(status: &StatusReport) -> String {
+    let run = &status.run;
+    let mut page = Page { text: String::new(), simulated: run.device.simulated };
+    let per_task = |value: &dyn Fn(&TaskReport) -> f64| -> Vec<_> {
+        run.tasks.iter().map(|task| (vec![("task", task.name.clone())], value(task))).collect()
+    };
+
+    let about = vec![
+        ("device", run.device.path.clone()),
+        ("part", run.device.part.clone()),
+        ("lock", run.lock.to_string()),
+    ];
+    page.family("info", "The device and the lock.", [(about, 1.0)]);
+    page.family(
+        "elapsed_seconds",
+        "Time since the start or the last reload.",
+        [(vec![], run.elapsed_s)],
+    );
+    for (name, help, value) in TASK_METRICS {
+        page.family(name, help, per_task(&value));
+    }
+    let waits = run.tasks.iter().flat_map(|task| {
+        let wait = task.wait_us;
+        [
+            ("50", wait.p50),
+            ("90", wait.p90),
+            ("99", wait.p99),
+            ("99.9", wait.p999),
+            ("100", wait.max),
+        ]
+        .map(|(percentile, us)| {
+            (vec![("task", task.name.clone()), ("percentile", percentile.into())], us / 1e6)
+        })
+    });
+    page.family("wait_seconds", "Wait for the lock, over the whole run.", waits);
+    let flag = |is: bool| f64::from(u8::from(is));
+    page.family(
+        "lock_owner",
+        "1 for the task that owns the lock.",
+        per_task(&|task| flag(status.owner.as_ref() == Some(&task.name))),
+    );
+    page.family(
+        "lock_blocked",
+        "1 for each task on the blocked list.",
+        per_task(&|task| flag(status.blocked_list.contains(&task.name))),
+    );
+
+    if let Some(wear) = &run.wear {
+        let pages = wear
+            .pages
+            .iter()
+            .map(|page| (vec![("page", format!("{:#x}", page.address))], page.cycles.into()));
+        page.family("wear_cycles", "Write cycles used by the page, over all runs.", pages);
+        page.family(
+            "wear_budget_cycles",
+            "Write cycles allowed for each page.",
+            [(vec![], wear.budget.into())],
+        );
+    }
+    page.text
+}

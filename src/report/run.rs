@@ -1,0 +1,102 @@
+//! The summary of a run, and the status of one in progress.
+
+use super::text::{Column, paragraph, percent, table};
+use crate::service::status::StatusReport;
+use crate::tasks::results::{RunReport, TaskReport, total};
+use crate::units::{count, name_of, time};
+
+pub fn summary(report: &RunReport) -> String {
+    [heading(report), tables(report), closing(report)].join("\n")
+}
+
+pub fn status(status: &StatusReport) -> String {
+    let blocked = if status.blocked_list.is_empty() {
+        "nobody".into()
+    } else {
+        status.blocked_list.join(", ")
+    };
+    let lock = paragraph("owner:   ", status.owner.as_deref().unwrap_or("nobody"))
+        + &paragraph("blocked: ", &blocked);
+    [heading(&status.run), lock, tables(&status.run), closing(&status.run)].join("\n")
+}
+
+fn heading(report: &RunReport) -> String {
+    let mut text = format!(
+        "{}\nlock {}, {} framing, {:.2} s, memory {}",
+        report.device,
+        report.lock,
+        name_of(&report.framing),
+        report.elapsed_s,
+        if report.memory_locked { "locked" } else { "not locked (see `ulimit -l`)" },
+    );
+    if let Some(preempt) = report.preempt {
+        text += &format!(
+            "\npreemption forced with probability {}, seed {}",
+            preempt.probability, preempt.seed
+        );
+    }
+    paragraph("", &text)
+}
+
+fn tables(report: &RunReport) -> String {
+    let all = total(&report.tasks, |task| task.transactions).max(1);
+    let name: Column<&TaskReport> = ("task", &|task| task.name.clone());
+    let counts: [Column<&TaskReport>; 7] = [
+        name,
+        ("transactions", &|task| task.transactions.to_string()),
+        ("share", &|task| percent(task.transactions as f64 / all as f64)),
+        ("torn", &|task| task.torn.to_string()),
+        ("wrong", &|task| task.wrong.to_string()),
+        ("skipped", &|task| task.skipped.to_string()),
+        ("blocked", &|task| task.blocked.to_string()),
+    ];
+    let writes: [Column<&TaskReport>; 3] = [
+        ("writes", &|task| task.writes.to_string()),
+        ("lost", &|task| task.lost_writes.to_string()),
+        ("reads in a cycle", &|task| task.reads_in_cycle.to_string()),
+    ];
+    let times: [Column<&TaskReport>; 8] = [
+        name,
+        ("scheduling", &|task| {
+            let placement = task.placement;
+            format!("{} {}, core {}", placement.policy.name(), placement.priority, placement.cpu)
+        }),
+        ("CPU", &|task| time(task.cpu_s * 1e6)),
+        ("wait p50", &|task| time(task.wait_us.p50)),
+        ("p99", &|task| time(task.wait_us.p99)),
+        ("p99.9", &|task| time(task.wait_us.p999)),
+        ("max", &|task| time(task.wait_us.max)),
+        ("longest gap", &|task| time(task.longest_gap_ms * 1e3)),
+    ];
+    let counts = [&counts[..], if report.wear.is_some() { &writes } else { &[] }].concat();
+    table(1, &counts, &report.tasks) + "\n" + &table(2, &times, &report.tasks)
+}
+
+fn closing(report: &RunReport) -> String {
+    let sum = |counter: fn(&TaskReport) -> u64| total(&report.tasks, counter);
+    let mut text = String::new();
+    if let Some(wear) = &report.wear {
+        let (most, pages) = (wear.most_cycles(), count(wear.pages.len(), "page"));
+        text += &paragraph(
+            "wear: ",
+            &format!("{most} of {} cycles used on the most worn of {pages}", wear.budget),
+        );
+    }
+    if let errors @ 1.. = sum(|task| task.bus_errors) {
+        text += &paragraph("bus errors: ", &errors.to_string());
+    }
+    text.extend(report.notes.iter().map(|note| paragraph("note: ", note)));
+
+    let lost = report
+        .wear
+        .as_ref()
+        .map(|_| format!(", {}", count(sum(|task| task.lost_writes), "lost write")));
+    let verdict = format!(
+        "{} torn, {} wrong{} in {}",
+        sum(|task| task.torn),
+        sum(|task| task.wrong),
+        lost.unwrap_or_default(),
+        count(sum(|task| task.transactions), "transaction"),
+    );
+    text + &paragraph(if report.has_bad_data() { "BAD DATA: " } else { "result: " }, &verdict)
+}
