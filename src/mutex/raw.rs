@@ -74,47 +74,61 @@ impl RawMutex {
         Self { state: AtomicU32::new(FREE), blocked: BlockedList::new() }
     }
 
+    /// Takes the mutex, asleep for as long as another thread has it.
+    #[inline]
+    pub fn acquire(&self) -> Acquired {
+        if self.take() {
+            return Acquired::Taken;
+        }
+        self.contend(None).expect("only a deadline ends the wait")
+    }
+
     /// Takes the mutex, or returns `None` at once if another thread has it.
     #[inline]
     #[must_use = "the mutex is not owned when this is None"]
     pub fn try_acquire(&self) -> Option<Acquired> {
-        let me = ThreadId::current();
-        // Acquire pairs with the last release: we see all that the last owner wrote.
-        match self.state.compare_exchange(FREE, me.get(), Acquire, Relaxed) {
-            Ok(_) => Some(Acquired::Taken),
-            Err(state) if owner(state) == Some(me) => Some(Acquired::AlreadyOwner),
-            Err(_) => None,
+        if self.take() {
+            return Some(Acquired::Taken);
         }
-    }
-
-    /// Takes the mutex, asleep for as long as another thread has it.
-    #[inline]
-    pub fn acquire(&self) -> Acquired {
-        loop {
-            if let Some(acquired) = self.try_acquire() {
-                return acquired;
-            }
-            self.block(None);
-        }
+        self.is_mine().then_some(Acquired::AlreadyOwner)
     }
 
     /// Like [`acquire`](Self::acquire), but returns `None` once `timeout` has passed.
     #[must_use = "the mutex is not owned when this is None"]
     pub fn try_acquire_for(&self, timeout: Duration) -> Option<Acquired> {
-        let deadline = Instant::now().checked_add(timeout);
-        loop {
-            if let Some(acquired) = self.try_acquire() {
-                return Some(acquired);
-            }
-            // Giving up strands nobody: a release wakes everyone, so no wake-up was ours alone.
-            if !self.block(deadline) {
-                return None;
+        self.try_acquire().or_else(|| self.contend(Instant::now().checked_add(timeout)))
+    }
+
+    #[inline]
+    fn take(&self) -> bool {
+        // Acquire pairs with the last release: we see all that the last owner wrote.
+        self.state.compare_exchange(FREE, ThreadId::current().get(), Acquire, Relaxed).is_ok()
+    }
+
+    fn is_mine(&self) -> bool {
+        self.owner() == Some(ThreadId::current())
+    }
+
+    fn owner(&self) -> Option<ThreadId> {
+        NonZeroU32::new(self.state.load(Relaxed) & !CONTENDED).map(ThreadId)
+    }
+
+    /// Blocks and competes, again and again, until we win or the deadline passes.
+    #[cold]
+    fn contend(&self, deadline: Option<Instant>) -> Option<Acquired> {
+        if self.is_mine() {
+            return Some(Acquired::AlreadyOwner);
+        }
+        // Giving up strands nobody: a release wakes everyone, so no wake-up was ours alone.
+        while self.block(deadline) {
+            if self.take() {
+                return Some(Acquired::Taken);
             }
         }
+        None
     }
 
     /// Stands on the blocked list until a release. Returns false at the deadline.
-    #[cold]
     fn block(&self, deadline: Option<Instant>) -> bool {
         let waiter = self.blocked.join(ThreadId::current());
         // Written even if the bit is set already: this Release shows the owner our place on the list.
@@ -140,24 +154,25 @@ impl RawMutex {
     /// Frees the mutex, and returns whether that woke anyone.
     #[inline]
     pub(crate) fn release_without_yield(&self) -> Result<bool, NotOwner> {
-        let me = ThreadId::current();
-        match self.state.compare_exchange(me.get(), FREE, Release, Relaxed) {
-            Ok(_) => Ok(false),
-            Err(state) if owner(state) == Some(me) => Ok(self.free_and_wake()),
-            Err(_) => Err(NotOwner),
+        if self.state.compare_exchange(ThreadId::current().get(), FREE, Release, Relaxed).is_ok() {
+            return Ok(false);
         }
+        self.release_contended()
     }
 
     #[cold]
-    fn free_and_wake(&self) -> bool {
+    fn release_contended(&self) -> Result<bool, NotOwner> {
+        if !self.is_mine() {
+            return Err(NotOwner);
+        }
         // Release for the next owner; Acquire to find on the list everyone who set `CONTENDED`.
         self.state.swap(FREE, AcqRel);
-        self.blocked.wake_all()
+        Ok(self.blocked.wake_all())
     }
 
     /// The owner and the blocked list. It only reads, so it delays neither.
     pub fn snapshot(&self) -> Snapshot {
-        let owner = owner(self.state.load(Relaxed));
+        let owner = self.owner();
         let mut blocked = Vec::new();
         for thread in self.blocked.named() {
             // A thread that moves while we look is shown once.
@@ -167,11 +182,6 @@ impl RawMutex {
         }
         Snapshot { owner, blocked, unnamed: self.blocked.unnamed() }
     }
-}
-
-#[inline]
-fn owner(state: u32) -> Option<ThreadId> {
-    NonZeroU32::new(state & !CONTENDED).map(ThreadId)
 }
 
 impl Default for RawMutex {
