@@ -12,18 +12,28 @@ use super::NAMED_WAITERS;
 use super::sys::{AtomicU32, ThreadId, futex_wait, futex_wake_all};
 
 const EMPTY: u32 = 0;
+const NOBODY: u32 = u32::MAX;
 
 pub(super) struct BlockedList {
     /// Changes at each wake-up. Everyone sleeps on this one word, so that one system call wakes
     /// them all in the kernel's order: a seat's position gives no advantage.
     bell: AtomicU32,
+    /// The lowest ticket among the waiters, or `NOBODY`. Only a hint: nothing breaks if it is
+    /// stale, or when the numbers wrap.
+    eldest: AtomicU32,
     /// Waiters without a seat.
     unnamed: AtomicU32,
     /// `EMPTY`, or a waiter's thread ID.
     seats: [AtomicU32; NAMED_WAITERS],
 }
 
-/// A thread's place on the list. Dropping it leaves the list.
+/// When a thread first had to wait. It keeps this until it wins or gives up.
+pub(super) struct Ticket<'a> {
+    list: &'a BlockedList,
+    number: u32,
+}
+
+/// A thread's place on the list, until the next release. Dropping it leaves the list.
 pub(super) struct Waiter<'a> {
     list: &'a BlockedList,
     thread: ThreadId,
@@ -35,24 +45,14 @@ impl BlockedList {
     pub(super) const fn new() -> Self {
         Self {
             bell: AtomicU32::new(0),
+            eldest: AtomicU32::new(NOBODY),
             unnamed: AtomicU32::new(0),
             seats: [const { AtomicU32::new(EMPTY) }; NAMED_WAITERS],
         }
     }
 
-    pub(super) fn join(&self, thread: ThreadId) -> Waiter<'_> {
-        // The bell is read first, and Release keeps it so: whoever empties our seat rings later,
-        // and we cannot take that ring for an old one.
-        let bell_on_joining = self.bell.load(Relaxed);
-        let sit = |seat: &&AtomicU32| {
-            seat.load(Relaxed) == EMPTY
-                && seat.compare_exchange(EMPTY, thread.get(), Release, Relaxed).is_ok()
-        };
-        let seat = self.seats.iter().find(sit);
-        if seat.is_none() {
-            self.unnamed.fetch_add(1, Relaxed);
-        }
-        Waiter { list: self, thread, seat, bell_on_joining }
+    pub(super) fn ticket(&self) -> Ticket<'_> {
+        Ticket { list: self, number: self.bell.load(Relaxed) }
     }
 
     /// Takes everyone off the list and wakes them. Returns whether there was anyone.
@@ -75,6 +75,37 @@ impl BlockedList {
 
     pub(super) fn unnamed(&self) -> usize {
         self.unnamed.load(Relaxed) as usize
+    }
+}
+
+impl Ticket<'_> {
+    pub(super) fn join(&self, thread: ThreadId) -> Waiter<'_> {
+        let list = self.list;
+        list.eldest.fetch_min(self.number, Relaxed);
+        // The bell is read first, and Release keeps it so: whoever empties our seat rings later,
+        // and we cannot take that ring for an old one.
+        let bell_on_joining = list.bell.load(Relaxed);
+        let sit = |seat: &&AtomicU32| {
+            seat.load(Relaxed) == EMPTY
+                && seat.compare_exchange(EMPTY, thread.get(), Release, Relaxed).is_ok()
+        };
+        let seat = list.seats.iter().find(sit);
+        if seat.is_none() {
+            list.unnamed.fetch_add(1, Relaxed);
+        }
+        Waiter { list, thread, seat, bell_on_joining }
+    }
+
+    /// Whether another thread has waited through more releases than this one.
+    pub(super) fn is_outranked(&self) -> bool {
+        self.list.eldest.load(Relaxed) < self.number
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        // The next eldest makes itself known when it blocks again.
+        let _ = self.list.eldest.compare_exchange(self.number, NOBODY, Relaxed, Relaxed);
     }
 }
 

@@ -5,7 +5,7 @@
 //! | Owner check | The owner acquiring again returns at once and is told so. Nothing is counted: one release frees. A release by anyone else is an error. |
 //! | Blocked list | Waiters sleep in the kernel and stand on the mutex's own list. Any thread can take a [`Snapshot`] of it. |
 //! | Release wakes all | Every waiter becomes ready and competes again. |
-//! | Equal chances | A release that woke someone yields the core, so that the releaser cannot simply lock again. |
+//! | Equal chances | A release that woke someone yields the core, so that the releaser cannot simply lock again, and the woken give way to the longest waiter. |
 //!
 //! It never spins (on one core a spin lasts a whole time slice) and never allocates while locking
 //! or unlocking. It has no priority inheritance and no poisoning.

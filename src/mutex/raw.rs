@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
-use super::blocked::BlockedList;
+use super::blocked::{BlockedList, Ticket};
 use super::sys::{AtomicU32, ThreadId, yield_now};
 
 const FREE: u32 = 0;
@@ -119,8 +119,14 @@ impl RawMutex {
         if self.is_mine() {
             return Some(Acquired::AlreadyOwner);
         }
+        let ticket = self.blocked.ticket();
         // Giving up strands nobody: a release wakes everyone, so no wake-up was ours alone.
-        while self.block(deadline) {
+        while self.block(&ticket, deadline) {
+            // SCHED_RR runs the woken in the order they blocked. Other policies may keep passing
+            // one over, so we let a longer waiter go first, if the scheduler will.
+            if ticket.is_outranked() && self.owner().is_none() {
+                yield_now();
+            }
             if self.take() {
                 return Some(Acquired::Taken);
             }
@@ -129,8 +135,8 @@ impl RawMutex {
     }
 
     /// Stands on the blocked list until a release. Returns false at the deadline.
-    fn block(&self, deadline: Option<Instant>) -> bool {
-        let waiter = self.blocked.join(ThreadId::current());
+    fn block(&self, ticket: &Ticket, deadline: Option<Instant>) -> bool {
+        let waiter = ticket.join(ThreadId::current());
         // Written even if the bit is set already: this Release shows the owner our place on the list.
         let flag = |state| (state != FREE).then_some(state | CONTENDED);
         let freed_meanwhile = self.state.fetch_update(Release, Relaxed, flag).is_err();

@@ -63,7 +63,7 @@ fn check(roles: &'static [Role]) {
     model.check(move || {
         let shared = Rc::new(Shared { mutex: RawMutex::new(), counter: UnsafeCell::new(0) });
         let untouched = shared.mutex.snapshot();
-        use_the_bell(&shared.mutex);
+        use_every_word(&shared.mutex);
 
         let others: Vec<_> = (2..)
             .zip(&roles[1..])
@@ -84,8 +84,8 @@ fn check(roles: &'static [Role]) {
     });
 }
 
-/// Brings the bell into being on the main thread, by a wait that times out.
-fn use_the_bell(mutex: &RawMutex) {
+/// Brings the list's other words into being on the main thread, by a wait that times out.
+fn use_every_word(mutex: &RawMutex) {
     const PASSER_BY: u32 = 9;
     mutex.acquire();
     ThreadId::assign(PASSER_BY);
@@ -140,10 +140,27 @@ fn a_woken_waiter_leaves_alone_a_seat_that_has_been_taken_again() {
     loom::model(|| {
         let [early, late] = [2, 3].map(|id| ThreadId(id.try_into().unwrap()));
         let list = blocked::BlockedList::new();
-        let woken = list.join(early);
+        let ticket = list.ticket();
+        let woken = ticket.join(early);
         assert!(list.wake_all());
-        let _waiting = list.join(late);
+        let _waiting = ticket.join(late);
         drop(woken);
         assert_eq!(list.named().collect::<Vec<_>>(), [late]);
+    });
+}
+
+#[test]
+fn a_waiter_is_outranked_only_while_an_earlier_one_still_waits() {
+    loom::model(|| {
+        let (list, thread) = (blocked::BlockedList::new(), ThreadId::current());
+        let early = list.ticket();
+        let waiter = early.join(thread);
+        assert!(list.wake_all());
+        drop(waiter);
+        let late = list.ticket();
+        drop(late.join(thread));
+        assert_eq!((early.is_outranked(), late.is_outranked()), (false, true));
+        drop(early);
+        assert!(!late.is_outranked());
     });
 }
