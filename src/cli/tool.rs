@@ -134,15 +134,14 @@ pub struct Bar {
 
 impl Bar {
     pub fn new() -> Result<Self> {
-        Ok(Self { bar: progress_bar("{msg} {percent:>3}%, {eta} left"), stop: Caught::stop()? })
+        Ok(Self { bar: ProgressBar::hidden(), stop: Caught::stop()? })
     }
 }
 
 impl Progress for Bar {
     fn begin(&mut self, stage: &'static str, bytes: usize) {
+        self.bar = progress_bar("{msg} {percent:>3}%, {eta} left").with_message(stage);
         self.bar.set_length(bytes as u64);
-        self.bar.reset();
-        self.bar.set_message(stage);
     }
 
     fn advance(&mut self, bytes: usize) {

@@ -1,0 +1,39 @@
+# shellcheck shell=dash
+# What the stages share. A stage passes only by reaching `passed`.
+set -eu
+cd /tmp
+trap 'tail -n 60 out err; ! command -v journalctl >/dev/null || journalctl --no-pager -n 80; echo "BOARD FAILED"' EXIT
+
+passed() {
+    trap - EXIT
+    echo "BOARD PASSED"
+}
+
+# exits CODE COMMAND...: runs it into the files `out` and `err`.
+exits() {
+    local expected=$1 code=0
+    shift
+    "$@" >out 2>err || code=$?
+    [ "$code" = "$expected" ] || { echo "not ok: '$*' exited with $code, not $expected"; exit 1; }
+}
+
+# check WHAT COMMAND...
+check() {
+    local what=$1
+    shift
+    "$@" >/dev/null 2>complaint || { cat complaint; echo "not ok: $what"; exit 1; }
+    echo "ok: $what"
+}
+
+# json WHAT FILTER: checks `out`, with total(.key) summing over its tasks.
+json() {
+    check "$1" jq -e "def total(f): [.tasks[] | f] | add; $2" out
+}
+
+# eventually WHAT COMMAND...: for up to about a minute.
+eventually() {
+    local what=$1 end=$(($(date +%s) + 60))
+    shift
+    until "$@" >/dev/null 2>&1 || [ "$(date +%s)" -ge "$end" ]; do sleep 0.5; done
+    check "$what" "$@"
+}

@@ -1,0 +1,70 @@
+# shellcheck shell=dash
+# The chip tools and write steps, with the kernel's own at25 driver as the second opinion.
+. /test/check.sh
+eventually "/dev/spidev0.0 exists" test -c /dev/spidev0.0
+insmod /test/at25.ko
+device=/sys/bus/spi/devices/spi0.0
+
+give_chip_to() {
+    echo spi0.0 >$device/driver/unbind
+    echo "$1" >$device/driver_override
+    echo spi0.0 >"/sys/bus/spi/drivers/$1/bind"
+}
+
+# at25_sees WHAT FILE
+at25_sees() {
+    give_chip_to at25
+    check "$1" cmp $device/eeprom "$2"
+    give_chip_to spidev
+}
+
+exits 0 eeprom-mutex probe --json
+json "probe finds a chip" '.protection == "none" and .device.simulated == false'
+printf '06\n05 00\n04\n05 00\n' >script
+for framing in message stepwise; do
+    exits 0 eeprom-mutex xfer --framing $framing script
+    check "xfer sets and clears WEL in $framing framing" test "$(awk 'NF == 2 { printf "%s ", $2 }' out)" = "02 00 "
+done
+
+head -c 32768 /dev/urandom >whole.bin
+exits 0 eeprom-mutex write whole.bin
+at25_sees "at25 reads back a whole image" whole.bin
+
+head -c 5000 /dev/urandom >piece.bin
+exits 0 eeprom-mutex write piece.bin --offset 4001 --framing stepwise
+dd if=piece.bin of=whole.bin bs=1 seek=4001 conv=notrunc 2>/dev/null
+at25_sees "at25 reads back a stepwise write across pages and 4096 bytes" whole.bin
+
+head -c 32768 /dev/urandom >theirs.bin
+give_chip_to at25
+dd if=theirs.bin of=$device/eeprom bs=4096 2>/dev/null
+give_chip_to spidev
+exits 0 eeprom-mutex read ours.bin
+check "read returns what at25 wrote" cmp ours.bin theirs.bin
+exits 1 eeprom-mutex verify whole.bin
+
+writing="--config /usr/share/doc/eeprom-mutex/config/write-contention.toml"
+# shellcheck disable=SC2086
+{
+    exits 0 eeprom-mutex run $writing --json --duration 3s --framing stepwise
+    json "write steps lose nothing under futex" 'total(.writes) > 0 and total(.lost_writes) == 0'
+    at25_sees "the scratch bytes are back after a run" theirs.bin
+    exits 2 eeprom-mutex run $writing --duration 1s --framing stepwise --lock none
+
+    eeprom-mutex run $writing --duration 60s --socket socket >/dev/null 2>&1 &
+    eventually "a daemon is writing" sh -c 'eeprom-mutex status --socket socket --json | jq -e ".tasks[0].writes > 0"'
+    kill -KILL $!
+    wait $! || true
+}
+exits 1 eeprom-mutex verify theirs.bin
+exits 0 eeprom-mutex run --duration 100ms
+at25_sees "the scratch bytes are back after SIGKILL and a restart" theirs.bin
+
+eeprom-mutex run --duration 60s --socket socket >/dev/null 2>err &
+eventually "a daemon is up" eeprom-mutex status --socket socket
+echo spi0.0 >$device/driver/unbind
+code=0
+wait $! || code=$?
+check "removing the device ends the daemon with 3" test $code = 3
+check "and it says why" grep "was removed" err
+passed

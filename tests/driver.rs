@@ -1,0 +1,222 @@
+//! The driver on every simulated part, through the public interface.
+
+use std::time::Duration;
+
+use eeprom_mutex::bus::{Clock, Simulator, Stepwise};
+use eeprom_mutex::eeprom::{Eeprom, Error, Part, Protection, Speed};
+use embedded_hal::spi::{ErrorType, Operation, SpiDevice};
+use proptest::prelude::*;
+use proptest::test_runner::{RngSeed, TestRunner};
+
+fn simulator(part: Part, clock: &Clock) -> Simulator {
+    Simulator::new(part, part.max_speed(), clock.clone())
+}
+
+fn driver(part: &str) -> (Eeprom<Simulator, Clock>, Clock) {
+    let (part, clock) = (part.parse().unwrap(), Clock::virtual_time());
+    (Eeprom::new(simulator(part, &clock), clock.clone(), part), clock)
+}
+
+#[derive(Clone, Debug)]
+enum Call {
+    Read(u32, usize),
+    Write(u32, Vec<u8>),
+    Protect(Protection),
+}
+
+fn calls(part: Part) -> impl Strategy<Value = Vec<Call>> {
+    let size = part.size();
+    let address = move || prop_oneof![0..size, size - 40..size + 8];
+    let levels = vec![
+        Protection::None,
+        Protection::None,
+        Protection::Quarter,
+        Protection::Half,
+        Protection::All,
+    ];
+    let call = prop_oneof![
+        3 => (address(), prop_oneof![0..100_usize, 4000..9000_usize]).prop_map(|(address, length)| Call::Read(address, length)),
+        5 => (address(), prop::collection::vec(any::<u8>(), 0..3 * part.page_size() as usize)).prop_map(|(address, data)| Call::Write(address, data)),
+        1 => prop::sample::select(levels).prop_map(Call::Protect),
+    ];
+    prop::collection::vec(call, 1..12)
+}
+
+fn behaves_as_an_array<SPI: SpiDevice>(
+    mut eeprom: Eeprom<SPI, Clock>,
+    mut array: Vec<u8>,
+    calls: Vec<Call>,
+) {
+    let part = eeprom.part();
+    let mut protected = eeprom.status().unwrap().protection().start(part) as usize;
+    for call in calls.into_iter().chain([Call::Read(0, array.len())]) {
+        match call {
+            Call::Read(address, length) => {
+                let mut found = vec![0; length];
+                let read = eeprom.read(address, &mut found).is_ok();
+                assert_eq!(
+                    read.then_some(&found[..]),
+                    array.get(address as usize..address as usize + length)
+                );
+            }
+            Call::Write(address, data) => {
+                let range = address as usize..address as usize + data.len();
+                match eeprom.write(address, &data) {
+                    Err(Error::OutOfRange { .. }) => assert!(range.end > array.len()),
+                    Err(Error::Protected { .. }) => assert!(range.end > protected),
+                    written => {
+                        assert!(written.is_ok() && (range.end <= protected || data.is_empty()));
+                        array[range].copy_from_slice(&data);
+                    }
+                }
+            }
+            Call::Protect(level) => {
+                eeprom.set_protection(level, false).unwrap();
+                protected = level.start(part) as usize;
+            }
+        }
+        let status = eeprom.status().unwrap();
+        assert!(!status.busy() && !status.write_enabled());
+    }
+}
+
+#[test]
+fn every_part_behaves_as_an_array_in_both_framings() {
+    for (seed, part) in (0..).zip(Part::all()) {
+        let config = ProptestConfig {
+            cases: 16,
+            rng_seed: RngSeed::Fixed(seed),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        };
+        let outcome = TestRunner::new(config).run(
+            &(calls(part), any::<bool>(), prop_oneof![Just(4096), 5..200_usize]),
+            |(calls, stepwise, limit)| {
+                let clock = Clock::virtual_time();
+                let chip = simulator(part, &clock);
+                let array = chip.contents().to_vec();
+                if stepwise {
+                    behaves_as_an_array(
+                        Eeprom::new(Stepwise::new(chip), clock, part),
+                        array,
+                        calls,
+                    );
+                } else {
+                    behaves_as_an_array(
+                        Eeprom::new(chip, clock, part).with_max_message(limit),
+                        array,
+                        calls,
+                    );
+                }
+                Ok(())
+            },
+        );
+        assert!(outcome.is_ok(), "{part}: {outcome:?}");
+    }
+}
+
+#[test]
+fn the_table_has_each_familys_geometry_under_either_name() {
+    for (name, size, page, address_bytes, speed) in [
+        ("25lc010a", 128, 16, 1, "5MHz"),
+        ("25AA040A", 512, 16, 1, "5MHz"),
+        ("25Lc080D", 1024, 32, 2, "5MHz"),
+        ("25aa160c", 2048, 16, 2, "5MHz"),
+        ("25LC512", 65_536, 128, 2, "10MHz"),
+        ("25AA1024", 131_072, 256, 3, "10MHz"),
+    ] {
+        let part: Part = name.parse().unwrap();
+        assert_eq!(
+            (part.size(), part.page_size(), part.address_bytes()),
+            (size, page, address_bytes)
+        );
+        assert_eq!(
+            (part.to_string(), part.max_speed()),
+            (name.to_uppercase(), speed.parse::<Speed>().unwrap())
+        );
+    }
+    assert!("25LC640".parse::<Part>().is_err(), "the old 640 is slower than the 640A");
+}
+
+#[test]
+fn bad_input_causes_no_bus_traffic() {
+    let (mut eeprom, clock) = driver("25LC010A");
+    assert!(matches!(eeprom.read(127, &mut [0; 2]), Err(Error::OutOfRange { .. })));
+    assert!(matches!(eeprom.write(u32::MAX, &[0; 2]), Err(Error::OutOfRange { .. })));
+    assert!(matches!(eeprom.set_protection(Protection::All, true), Err(Error::NoWpen(_))));
+    assert_eq!(clock.now(), Duration::ZERO);
+}
+
+#[test]
+fn a_write_costs_one_cycle_a_page_and_returns_soon_after_the_last() {
+    let (mut eeprom, clock) = driver("25LC256");
+    eeprom.write(63, &[7; 66]).unwrap();
+    assert_eq!(eeprom.device().write_cycles(), 3);
+    assert!((15_000..15_600).contains(&clock.now().as_micros()));
+}
+
+#[test]
+fn the_wp_pin_is_reported_and_never_mistaken_for_success() {
+    let (mut small, _) = driver("25LC040A");
+    small.device().set_wp_low(true);
+    assert!(small.probe().unwrap().write_blocked);
+    assert!(matches!(small.write(0, &[1]), Err(Error::WriteNotEnabled)));
+
+    let (mut large, _) = driver("25LC256");
+    large.set_protection(Protection::Half, true).unwrap();
+    large.device().set_wp_low(true);
+    assert!(matches!(large.set_protection(Protection::None, false), Err(Error::StatusLocked)));
+}
+
+#[test]
+fn probing_wakes_a_chip_and_wears_nothing() {
+    let (mut eeprom, _) = driver("25LC1024");
+    eeprom.device().write(&[0xb9]).unwrap();
+    assert_eq!(eeprom.probe().unwrap().status.bits(), 0);
+    assert_eq!((eeprom.id().unwrap(), eeprom.device().write_cycles()), (Some(0x29), 0));
+}
+
+/// Answers every byte with the same status.
+struct Stuck(u8);
+
+impl ErrorType for Stuck {
+    type Error = std::convert::Infallible;
+}
+
+impl SpiDevice for Stuck {
+    fn transaction(&mut self, operations: &mut [Operation<'_, u8>]) -> Result<(), Self::Error> {
+        for operation in operations {
+            if let Operation::TransferInPlace(bytes) | Operation::Read(bytes) = operation {
+                bytes.fill(self.0);
+            }
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn a_chip_that_stays_busy_times_out_after_25_ms() {
+    let clock = Clock::virtual_time();
+    let mut eeprom = Eeprom::new(Stuck(0x03), clock.clone(), "25LC256".parse().unwrap());
+    assert_eq!(eeprom.write(0, &[1]), Err(Error::Timeout));
+    assert!((25..50).contains(&clock.now().as_millis()));
+}
+
+#[test]
+fn a_file_backed_chip_is_current_after_each_write_and_has_one_user() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, part, clock) =
+        (folder.path().join("chip"), "25LC020A".parse::<Part>().unwrap(), Clock::virtual_time());
+    let open = || Simulator::open(&path, part, part.max_speed(), clock.clone());
+    let mut eeprom = Eeprom::new(open().unwrap(), clock.clone(), part);
+    eeprom.write(1, &[0x42]).unwrap();
+    eeprom.set_protection(Protection::Half, false).unwrap();
+
+    assert_eq!(std::fs::read(&path).unwrap(), [&[0xff, 0x42][..], &[0xff; 254]].concat());
+    assert!(open().unwrap_err().to_string().contains("in use"));
+    drop(eeprom);
+    assert_eq!(
+        Eeprom::new(open().unwrap(), clock.clone(), part).status().unwrap().protection(),
+        Protection::Half
+    );
+}
