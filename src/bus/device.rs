@@ -12,7 +12,7 @@ use super::sim::fault::Fault;
 use super::spidev::DEFAULT_BUFSIZ;
 use super::{BusError, ByteDevice, ChipSelect, Clock, Simulator, Spidev};
 use crate::eeprom::{Part, Speed};
-use crate::failure::Failure;
+use crate::failure::{Exit, Failure};
 use crate::files;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -128,6 +128,15 @@ impl DeviceSpec {
             )));
         }
         files::check_writable(path)
+    }
+
+    /// Keeps what went wrong on the simulator from being taken for news of a real chip.
+    pub fn own(&self, failure: Failure) -> Failure {
+        if self.path.is_simulated() && failure.exit != Exit::Usage {
+            failure.within(format_args!("simulated {}", self.part))
+        } else {
+            failure
+        }
     }
 
     pub fn info(&self) -> DeviceInfo {

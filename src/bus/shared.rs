@@ -126,7 +126,7 @@ impl Bus {
 }
 
 /// One task's handle on the bus.
-pub struct Port<P> {
+pub struct Port<P = fn()> {
     bus: Arc<Bus>,
     framing: Framing,
     between: P,

@@ -138,7 +138,7 @@ fn both_framings_carry_every_kind_of_operation() {
     }
 }
 
-fn two_ports(framing: Framing) -> (Arc<Bus>, [Port<fn()>; 2]) {
+fn two_ports(framing: Framing) -> (Arc<Bus>, [Port; 2]) {
     let bus = Bus::open(&DeviceSpec::simulated(), Clock::virtual_time()).unwrap();
     let ports =
         [0, 1].map(|task| bus.chip_for(Sender(task), framing, (|| {}) as fn()).into_device());
@@ -169,7 +169,7 @@ fn tearing_is_seen_from_the_order_of_bytes_alone() {
 #[test]
 fn a_read_counts_as_in_a_cycle_only_during_another_tasks() {
     let (bus, [mut writer, mut reader]) = two_ports(Framing::Message);
-    let read = |port: &mut Port<fn()>| {
+    let read = |port: &mut Port| {
         port.write(&[0x03, 0, 0, 0]).unwrap();
         port.passage().reads_in_cycle
     };

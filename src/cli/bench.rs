@@ -68,8 +68,12 @@ impl Args {
             return self.redraw(saved);
         }
         let settings = self.settings()?;
+        self.measure(&settings).map_err(|failure| settings.device.own(failure))
+    }
+
+    fn measure(&self, settings: &Settings) -> Result<()> {
         let bar = progress_bar("{percent:>3}% {msg}");
-        let (report, outcome) = bench::run(&settings, &Caught::stop()?, |step| {
+        let (report, outcome) = bench::run(settings, &Caught::stop()?, |step| {
             bar.set_length(step.total.as_millis() as u64);
             bar.set_position(step.done.as_millis() as u64);
             bar.set_message(step.label);

@@ -27,7 +27,7 @@ pub struct Config {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a [[task]] table, in double brackets")]
+#[serde(deny_unknown_fields, expecting = "a [[task]] table")]
 pub struct TaskTable {
     #[serde(default, deserialize_with = "parsed")]
     pub name: Option<String>,
@@ -64,6 +64,9 @@ impl Config {
     fn parse(text: &str) -> Result<Self, toml::de::Error> {
         let mut document = DeTable::parse(text)?;
         fold_keys(document.get_mut())?;
+        if document.get_ref().get("task").is_some_and(|task| task.get_ref().is_table()) {
+            return Err(toml::de::Error::custom("write each task as [[task]], in double brackets"));
+        }
         Self::deserialize(toml::de::Deserializer::from(document))
     }
 }
@@ -123,7 +126,7 @@ pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
     deserializer: D,
 ) -> Result<Vec<T>, D::Error> {
     #[derive(Deserialize)]
-    #[serde(bound = "T: FromStr<Err: Display>", transparent)]
+    #[serde(bound = "T: FromStr<Err: Display>")]
     struct Item<T>(#[serde(deserialize_with = "parsed")] Option<T>);
 
     Ok(Vec::<Item<T>>::deserialize(deserializer)?.into_iter().filter_map(|item| item.0).collect())

@@ -1,7 +1,7 @@
 //! `erase`.
 
 use super::output::confirm;
-use super::tool::{Region, ToolArgs};
+use super::tool::{Region, Tool, ToolArgs};
 use crate::eeprom::image::Image;
 use crate::eeprom::protocol::BLANK;
 use crate::failure::Result;
@@ -19,9 +19,12 @@ pub struct Args {
 }
 
 impl Args {
-    /// By page writes: every part has them, and pages that are blank already cost no wear.
     pub fn execute(self) -> Result<()> {
-        let tool = self.tool.resolve()?;
+        self.tool.with(|tool| self.erase(tool))
+    }
+
+    /// By page writes: every part has them, and pages that are blank already cost no wear.
+    fn erase(&self, tool: &Tool) -> Result<()> {
         let range = self.region.within(tool.device.part)?;
         confirm(
             self.yes,

@@ -1,7 +1,7 @@
 //! `probe`.
 
 use super::output::print;
-use super::tool::{Bar, ToolArgs};
+use super::tool::{Bar, Tool, ToolArgs};
 use crate::eeprom::geometry::{address_width_hint, is_uniform, size_hint};
 use crate::eeprom::programmer::Progress;
 use crate::eeprom::protocol::MICROCHIP_ID;
@@ -21,7 +21,10 @@ pub struct Args {
 
 impl Args {
     pub fn execute(self) -> Result<()> {
-        let tool = self.tool.resolve()?;
+        self.tool.with(|tool| self.probe(tool))
+    }
+
+    fn probe(&self, tool: &Tool) -> Result<()> {
         let (part, mut chip, mut bar) = (tool.device.part, tool.open()?, Bar::new()?);
         bar.begin("reading", 2 * part.size() as usize);
         let contents = chip.read_twice(0..part.size(), &mut bar)?;

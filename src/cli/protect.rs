@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 
 use super::output::{confirm, print};
-use super::tool::ToolArgs;
+use super::tool::{Tool, ToolArgs};
 use crate::bus::BusError;
 use crate::eeprom::{Error, Protection, Status};
 use crate::failure::Result;
@@ -44,7 +44,10 @@ pub struct Args {
 
 impl Args {
     pub fn execute(self) -> Result<()> {
-        let tool = self.tool.resolve()?;
+        self.tool.with(|tool| self.protect(tool))
+    }
+
+    fn protect(&self, tool: &Tool) -> Result<()> {
         let (part, device) = (tool.device.part, tool.device.info());
         if self.wpen == Some(Switch::On) && !part.has_wpen() {
             return Err(Error::<BusError>::NoWpen(part).into());

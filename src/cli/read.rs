@@ -31,13 +31,16 @@ pub struct Args {
 
 impl Args {
     pub fn execute(self) -> Result<()> {
-        let tool = self.tool.resolve()?;
+        self.tool.with(|tool| self.read(tool))
+    }
+
+    fn read(&self, tool: &Tool) -> Result<()> {
         let (range, device) = (self.region.within(tool.device.part)?, tool.device.info());
         let file = self.file.as_deref().filter(|path| *path != Path::new("-"));
         file.iter().try_for_each(|file| tool.device.check_output(file))?;
 
         let bytes = self
-            .fetch(&tool, range.clone())
+            .fetch(tool, range.clone())
             .map_err(|failure| failure.then("Nothing was saved."))?;
         let done = format!("{device}: read {} from {:#x}", count(bytes.len(), "byte"), range.start);
         let contents =

@@ -67,13 +67,14 @@ impl Args {
             log_summary: &log_summary,
         };
 
-        let ending = daemon.run(job)?;
+        let device = job.device.clone();
+        let ending = daemon.run(job).map_err(|failure| device.own(failure))?;
         let printed = print(if self.json {
             report::json(&ending.report)
         } else {
             report::run::summary(&ending.report)
         });
-        ending.outcome.and(printed)?;
+        ending.outcome.map_err(|failure| device.own(failure)).and(printed)?;
         match (ending.report.has_bad_data(), ending.bad_data_before_reload) {
             (true, _) => Err(Failure::bad_data("the run had bad data")),
             (_, true) => Err(Failure::bad_data(

@@ -40,13 +40,12 @@ pub struct Tool {
 }
 
 impl ToolArgs {
-    pub fn resolve(&self) -> Result<Tool> {
+    /// Resolves the flags, and runs the command on what they chose.
+    pub fn with(&self, command: impl FnOnce(&Tool) -> Result<()>) -> Result<()> {
         let (device, config) = self.device.resolve()?;
-        Ok(Tool {
-            state_dir: state_dir(self.state_dir.as_ref(), &config, &device),
-            device,
-            framing: self.framing,
-        })
+        let state_dir = state_dir(self.state_dir.as_ref(), &config, &device);
+        let tool = Tool { device, framing: self.framing, state_dir };
+        command(&tool).map_err(|failure| tool.device.own(failure))
     }
 }
 

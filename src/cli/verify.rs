@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::output::print;
-use super::tool::{Bar, FormatArg, ToolArgs};
+use super::tool::{Bar, FormatArg, Tool, ToolArgs};
 use crate::eeprom::image::Image;
 use crate::failure::Result;
 use crate::units::{self, count};
@@ -23,7 +23,10 @@ pub struct Args {
 
 impl Args {
     pub fn execute(self) -> Result<()> {
-        let tool = self.tool.resolve()?;
+        self.tool.with(|tool| self.verify(tool))
+    }
+
+    fn verify(&self, tool: &Tool) -> Result<()> {
         let image =
             Image::load(&self.file, self.format.of(&self.file), tool.device.part, self.offset)?;
         let mut chip = tool.open()?;

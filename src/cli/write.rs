@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::output::confirm;
-use super::tool::{FormatArg, Region, ToolArgs};
+use super::tool::{FormatArg, Region, Tool, ToolArgs};
 use crate::eeprom::image::{Image, test_pattern};
 use crate::failure::Result;
 use crate::units::count;
@@ -29,7 +29,10 @@ pub struct Args {
 
 impl Args {
     pub fn execute(self) -> Result<()> {
-        let tool = self.tool.resolve()?;
+        self.tool.with(|tool| self.write(tool))
+    }
+
+    fn write(&self, tool: &Tool) -> Result<()> {
         let part = tool.device.part;
         let image = if let Some(file) = &self.file {
             Image::load(file, self.format.of(file), part, self.region.offset)?

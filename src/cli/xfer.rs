@@ -21,7 +21,7 @@ const TICK: std::time::Duration = std::time::Duration::from_millis(50);
 #[derive(clap::Args)]
 pub struct Args {
     /// A script: a frame of hex bytes a line, `wait 5ms`, and on the simulator `wp low` and `wp high`.
-    /// What follows > or # is ignored. The frames are sent as they are, writes included
+    /// What follows > or # is ignored. Frames go out as they are, writes included
     #[arg(default_value = "-")]
     file: PathBuf,
     /// How frames go on the wire

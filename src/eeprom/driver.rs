@@ -96,12 +96,7 @@ impl<SPI: SpiDevice, D: DelayNs> Eeprom<SPI, D> {
             let length = data.len().min(to_page_end as usize).min(self.max_payload());
             let (chunk, rest) = data.split_at(length);
 
-            // The chip would drop a protected write without a word.
-            let from = self.enable_write()?.protection().start(self.part);
-            if end > from {
-                self.command(WRDI)?;
-                return Err(Error::Protected { from });
-            }
+            self.enable_write(end)?;
             self.write_cycle(&Header::new(self.part, WRITE, address), chunk)?;
             (address, data) = (address + length as u32, rest);
         }
@@ -132,7 +127,7 @@ impl<SPI: SpiDevice, D: DelayNs> Eeprom<SPI, D> {
         if wpen && !self.part.has_wpen() {
             return Err(Error::NoWpen(self.part));
         }
-        self.enable_write()?;
+        self.enable_write(0)?;
         let status = self.write_cycle(&[WRSR], &[Status::with(protection, wpen).bits()])?;
         // A refused WRSR leaves the latch set.
         self.command(WRDI)?;
@@ -205,7 +200,8 @@ impl<SPI: SpiDevice, D: DelayNs> Eeprom<SPI, D> {
         let mut interval = POLL_INTERVAL;
         loop {
             let status = self.status()?;
-            if !status.busy() {
+            // Asked twice, so that one flipped bit cannot send the next command into the cycle.
+            if !status.busy() && !self.status()?.busy() {
                 self.unsettled = false;
                 return Ok(status);
             }
@@ -229,14 +225,24 @@ impl<SPI: SpiDevice, D: DelayNs> Eeprom<SPI, D> {
         if self.unsettled { self.wait_ready().map(drop) } else { Ok(()) }
     }
 
-    fn enable_write(&mut self) -> Result<Status, Error<SPI::Error>> {
+    /// Sets the latch, for a write that ends below `end`. The chip would drop a refused write
+    /// without a word, so this looks first.
+    fn enable_write(&mut self, end: u32) -> Result<(), Error<SPI::Error>> {
+        let part = self.part;
+        let objection = |status: Status| match status.protection().start(part) {
+            _ if status.bits() == BLANK => Some(Error::NoChipMisoHigh),
+            _ if !status.write_enabled() => Some(Error::WriteNotEnabled),
+            from => (end > from).then_some(Error::Protected { from }),
+        };
         self.settle()?;
         self.command(WREN)?;
-        match self.status()? {
-            Status(BLANK) => Err(Error::NoChipMisoHigh),
-            status if status.write_enabled() => Ok(status),
-            _ => Err(Error::WriteNotEnabled),
+        if objection(self.status()?).is_none() {
+            return Ok(());
         }
+        // Asked again, so that noise is not reported as protection.
+        let Some(error) = objection(self.status()?) else { return Ok(()) };
+        self.command(WRDI)?;
+        Err(error)
     }
 
     fn write_cycle(&mut self, header: &[u8], data: &[u8]) -> Result<Status, Error<SPI::Error>> {

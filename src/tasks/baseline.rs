@@ -27,17 +27,22 @@ pub fn greet(chip: &mut Chip) -> Result<()> {
 }
 
 impl Baseline {
+    /// `ranges` come in order of their starts.
     pub fn read(chip: &mut Chip, ranges: &[Range<u32>]) -> Result<Self> {
         let mut baseline = Self { bytes: Vec::new(), warning: None };
         for range in ranges {
             let around =
                 range.start / NEIGHBOURS * NEIGHBOURS..range.end.next_multiple_of(NEIGHBOURS);
-            let found = persist(|| chip.read_twice(around.clone(), &mut Quiet))?;
-            baseline.bytes.resize(baseline.bytes.len().max(around.end as usize), 0);
-            baseline.bytes[around.start as usize..around.end as usize].copy_from_slice(&found);
+            let unread = around.start.max(baseline.bytes.len() as u32)..around.end;
+            if !unread.is_empty() {
+                baseline.bytes.resize(unread.start as usize, 0);
+                baseline.bytes.extend(persist(|| chip.read_twice(unread.clone(), &mut Quiet))?);
+            }
 
             // 0xFF is also what a chip that is not answering reads as.
-            if is_uniform(&found) || baseline.at(range).iter().all(|byte| *byte == BLANK) {
+            if is_uniform(baseline.at(&around))
+                || baseline.at(range).iter().all(|byte| *byte == BLANK)
+            {
                 baseline.warning.get_or_insert(format!(
                     "the chip is blank or uniform at {}, so a torn read can return the right value: trust `torn`, \
                      not `wrong`, or fill the chip with `eeprom-mutex write --test-pattern`",

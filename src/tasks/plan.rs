@@ -53,7 +53,9 @@ pub enum Step {
     /// Under the lock: keep the core busy, with no bus traffic. For `bench`.
     HoldBusy(Duration),
     #[cfg(test)]
-    HoldAndCall(fn()),
+    HoldAndPanic,
+    #[cfg(test)]
+    HoldAndHang,
 }
 
 /// Forced preemption: a yield at each marked point, with this probability.
@@ -115,7 +117,7 @@ impl Plan {
         self.tasks.iter().flat_map(|task| &task.steps)
     }
 
-    /// The ranges of the read steps, each once.
+    /// The ranges of the read steps, in order, each once.
     pub fn reads(&self) -> Vec<Range<u32>> {
         distinct(
             self.steps()

@@ -89,19 +89,18 @@ proptest! {
     }
 }
 
-/// Starts T1 on `call` under the lock, beside a T2 that reads, and waits for T1 to get there.
-fn crew_calling(lock: LockKind, call: fn()) -> Crew {
+/// Starts T1 on `step` under the lock, beside a T2 that reads, and waits for T1 to get there.
+fn crew_with(lock: LockKind, step: Step) -> Crew {
     let bus = Bus::open(&DeviceSpec::simulated(), Clock::real()).unwrap();
     let plan = plan(
         lock,
-        vec![
-            vec![Step::HoldAndCall(call)],
-            vec![Step::Read(100..101), Step::Sleep(Duration::from_millis(1))],
-        ],
+        vec![vec![step], vec![Step::Read(100..101), Step::Sleep(Duration::from_millis(1))]],
     );
     let baseline = Baseline::read(&mut bus.chip(Framing::Message), &plan.reads()).unwrap();
     let crew = Crew::start(plan, bus, baseline, None).unwrap();
-    while crew.shared.counters[0].phase() != super::Phase::Holding && !crew.shared.is_stopping() {
+    let hangs = crew.shared.plan.tasks[0].steps[0] == Step::HoldAndHang;
+    let is_holding = || crew.shared.counters[0].phase() == super::Phase::Holding;
+    while !(crew.shared.is_stopping() || hangs && is_holding()) {
         assert!(crew.shared.now() < Duration::from_secs(30), "T1 never got the lock");
         thread::sleep(Duration::from_millis(1));
     }
@@ -111,7 +110,7 @@ fn crew_calling(lock: LockKind, call: fn()) -> Crew {
 #[test]
 fn a_panic_under_the_lock_stops_every_task_and_is_named() {
     for lock in [LockKind::Futex, LockKind::Spin, LockKind::Std] {
-        let mut crew = crew_calling(lock, || std::panic::resume_unwind(Box::new("on purpose")));
+        let mut crew = crew_with(lock, Step::HoldAndPanic);
         assert_eq!(
             crew.stop().unwrap_err().to_string(),
             "task T1 panicked: on purpose; this is a bug"
@@ -122,7 +121,7 @@ fn a_panic_under_the_lock_stops_every_task_and_is_named() {
 
 #[test]
 fn a_stuck_task_is_left_behind_and_named() {
-    let mut crew = crew_calling(LockKind::Futex, || thread::sleep(Duration::from_secs(60)));
+    let mut crew = crew_with(LockKind::Futex, Step::HoldAndHang);
     assert!(crew.stop().unwrap_err().to_string().starts_with("task T1 is stuck"));
     assert_eq!(crew.shared.task_reports().len(), 2);
 }

@@ -31,17 +31,27 @@ pub fn run(shared: &Shared, index: usize) {
             Step::Sleep(time) => task.core.sleep(*time),
             Step::Read(range) => _ = task.under_lock(|_, access| access.read(range)),
             Step::Write(range) => task.write(range),
-            Step::HoldBusy(time) => _ = task.under_lock(|core, _| finished(|| core.work(*time))),
+            Step::HoldBusy(time) => {
+                task.under_lock(|core, _| {
+                    core.work(*time);
+                    true
+                });
+            }
             #[cfg(test)]
-            Step::HoldAndCall(call) => _ = task.under_lock(|_, _| finished(call)),
+            Step::HoldAndPanic => {
+                _ = task.under_lock(|_, _| panic::resume_unwind(Box::new("on purpose")))
+            }
+            #[cfg(test)]
+            Step::HoldAndHang => {
+                _ = task.under_lock(|_, _| {
+                    loop {
+                        std::thread::park()
+                    }
+                })
+            }
         }
         counters.heartbeats.add(1_u64);
     }
-}
-
-fn finished(section: impl FnOnce()) -> bool {
-    section();
-    true
 }
 
 struct Task<'a, P> {
