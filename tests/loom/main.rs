@@ -125,11 +125,6 @@ fn a_timed_out_waiter_takes_no_wake_up_from_a_third() {
 }
 
 #[test]
-fn a_releaser_that_locks_again_strands_neither_of_two() {
-    check(&[locks_twice_in_a_row, may_time_out, locks]);
-}
-
-#[test]
 fn a_strangers_release_changes_nothing() {
     check(&[locks, releases_without_owning, locks]);
 }

@@ -1,0 +1,149 @@
+//! `bench`: its figures add up and its outputs hold together. Speed is for `benches/`.
+
+use std::os::unix::process::CommandExt;
+
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::sandbox::{PROGRAM, Sandbox, eventually, total};
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap()
+}
+
+#[test]
+fn the_default_cases_report_medians_of_their_raw_rounds_and_leave_the_chip_alone() {
+    let sandbox = Sandbox::alone();
+    let chip = sandbox.random("chip", 32768, 1);
+    let bench = sandbox.run("bench --device sim:chip --duration 20ms --json").exits(0);
+    assert_eq!(sandbox.get("chip"), chip);
+
+    let report = bench.json();
+    assert_eq!(report["results"].as_array().unwrap().len(), 4 * 6);
+    for result in report["results"].as_array().unwrap() {
+        let rounds = result["rounds"].as_array().unwrap();
+        let keys: &[&str] = if result["scenario"] == "uncontended" {
+            &["ns_per_lock"]
+        } else {
+            let counted =
+                total(&rounds[0], "transactions") as f64 / number(&rounds[0]["elapsed_s"]);
+            assert!((counted - number(&rounds[0]["transactions_per_s"])).abs() < 1e-3);
+            &["transactions_per_s", "cpu_percent", "min_share", "longest_gap_ms", "torn"]
+        };
+        for key in keys {
+            let mut raw: Vec<_> = rounds.iter().map(|round| number(&round[key])).collect();
+            raw.sort_by(f64::total_cmp);
+            assert_eq!((raw.len(), raw[1]), (3, number(&result[key])), "{key}");
+        }
+    }
+
+    sandbox.put("saved.json", &bench.stdout);
+    let table = sandbox.run("bench --from saved.json").exits(0).says("simulated").stdout;
+    assert!(table.lines().all(|line| line.chars().count() <= 100), "{table}");
+    assert!(table.rsplit("\n\n").next().unwrap().starts_with("In hold, spin costs"), "{table}");
+}
+
+#[test]
+fn spinning_is_charged_for_its_waiting_and_blocking_is_not() {
+    let report = Sandbox::alone().run("bench --device sim --scenario hold --locks spin,futex --rounds 1 --duration 300ms --json").exits(0).json();
+    let [spin, futex] = [0, 1].map(|lock| number(&report["results"][lock]["cpu_waiting_percent"]));
+    assert!(spin > futex && spin <= number(&report["results"][0]["cpu_percent"]));
+    let spun = |lock: usize| {
+        report["results"][lock]["timeline"]["tasks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|lane| lane["states"].as_str().unwrap().matches('s').count())
+            .sum::<usize>()
+    };
+    assert!(spun(0) > spun(1));
+}
+
+#[test]
+fn one_core_skips_the_two_core_cases_and_no_sched_rr_skips_inversion() {
+    let sandbox = Sandbox::alone();
+    let mut command = sandbox.command(PROGRAM, "bench --device sim --scenario sweep,inversion --realtime off --rounds 1 --duration 10ms --json --html page.html");
+    let mut one = CpuSet::new();
+    one.set(sched_getcpu().unwrap()).unwrap();
+    // SAFETY: one plain system call, which is all that may follow a fork.
+    unsafe { command.pre_exec(move || Ok(sched_setaffinity(Pid::from_raw(0), &one)?)) };
+    let report = sandbox
+        .spawn(&mut command)
+        .wait()
+        .exits(0)
+        .says("skipped the two-core cases")
+        .says("skipped `inversion`")
+        .says("no SCHED_RR")
+        .json();
+    let results = report["results"].as_array().unwrap();
+    assert!(results.len() == 7 * 3 && results.iter().all(|result| result["cores"] == 1));
+    assert!(sandbox.text("page.html").contains("1 core: transactions a second"));
+}
+
+#[test]
+fn ctrl_c_keeps_the_finished_rounds() {
+    let sandbox = Sandbox::alone();
+    let bench = sandbox.start(
+        "bench --device sim --scenario hold --locks futex --rounds 1000 --duration 30ms --json",
+    );
+    // Each round has threads of its own: the harness's one, then two for the warm-up and each round.
+    let mut threads = std::collections::BTreeSet::new();
+    eventually(|| {
+        threads.extend(
+            std::fs::read_dir(format!("/proc/{}/task", bench.pid()))
+                .unwrap()
+                .flatten()
+                .map(|thread| thread.file_name()),
+        );
+        (threads.len() > 12).then_some(())
+    });
+    let report = bench.stop(Signal::SIGINT).exits(0).json();
+    assert_eq!(report["complete"], false);
+    assert!((1..1000).contains(&report["results"][0]["rounds"].as_array().unwrap().len()));
+}
+
+#[test]
+fn a_saved_results_text_stays_text_and_the_page_fetches_nothing() {
+    let sandbox = Sandbox::new();
+    let mut saved: Value =
+        serde_json::from_str(include_str!("../stored/bench-schema-1.json")).unwrap();
+    let markup = "</text></title><script>alert(1)</script>";
+    for pointer in [
+        "/device/path",
+        "/system/cpu",
+        "/warnings/0",
+        "/findings/0",
+        "/results/2/timeline/tasks/0/name",
+    ] {
+        *saved.pointer_mut(pointer).unwrap() = markup.into();
+    }
+    for (pointer, extreme) in [
+        ("/results/2/wait_us/max", 1e300),
+        ("/results/2/cpu_percent", 0.0),
+        ("/results/3/shares/0", -4.0),
+    ] {
+        *saved.pointer_mut(pointer).unwrap() = extreme.into();
+    }
+    sandbox.put("saved.json", format!("\u{feff}{saved}"));
+    sandbox.run("bench --from saved.json --html page.html").exits(0);
+    let page = sandbox.text("page.html").replace("http://www.w3.org/2000/svg", "");
+    assert!(page.contains("&lt;script&gt;") && page.matches("<svg").count() >= 5);
+    assert!(!page.contains("<script") && !page.contains("http") && !page.contains("src="));
+}
+
+#[test]
+fn a_file_that_is_no_saved_bench_is_refused() {
+    let sandbox = Sandbox::new();
+    for (text, fix) in [
+        ("", "bench --json"),
+        ("{\"schema\": 1}", "bench --json"),
+        ("{\"schema\": 2}", "a newer eeprom-mutex"),
+    ] {
+        sandbox.put("saved.json", text);
+        sandbox.run("bench --from saved.json --html page.html").exits(2).says(fix);
+    }
+    sandbox.run("bench --from saved.json --html saved.json").exits(2).says("would replace");
+    assert!(!sandbox.path("page.html").exists());
+}

@@ -1,0 +1,121 @@
+//! Second opinions from other programs. `.ci/run` installs them and runs these.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use crate::sandbox::{PROGRAM, Sandbox};
+
+/// The bytes on one line of the bus, a string for each chip-select frame.
+fn decode(sandbox: &Sandbox, line: &str) -> Vec<String> {
+    let words =
+        format!("-I vcd -i t.vcd -P spi:cs=CS:clk=SCK:mosi=MOSI:miso=MISO -A spi={line}-transfer");
+    sandbox
+        .outside("sigrok-cli", &words)
+        .lines()
+        .map(|frame| frame.trim_start_matches("spi-1:").trim().into())
+        .collect()
+}
+
+#[test]
+#[ignore = "needs sigrok-cli"]
+fn sigrok_decodes_whole_reads_under_futex_and_broken_ones_under_none() {
+    let sandbox = Sandbox::alone();
+    let chip = sandbox.random("chip", 32768, 1);
+    let whole = |frame: &String| frame == "03 01 90 00" || frame == "03 00 64 00";
+    let trace = "run --device sim:chip --preempt 0.3 --duration 1s --trace t.vcd --lock";
+
+    sandbox.run(&format!("{trace} futex")).exits(0);
+    let (sent, received) = (decode(&sandbox, "mosi"), decode(&sandbox, "miso"));
+    assert!(sent.len() > 100 && sent.iter().all(whole), "{sent:?}");
+    for (sent, received) in sent.iter().zip(received) {
+        assert_eq!(
+            received,
+            format!("FF FF FF {:02X}", chip[if sent.contains("90") { 400 } else { 100 }])
+        );
+    }
+
+    sandbox.run(&format!("{trace} none")).exits(1);
+    assert!(!decode(&sandbox, "mosi").iter().all(whole));
+}
+
+#[test]
+#[ignore = "needs objcopy"]
+fn intel_hex_round_trips_with_objcopy_past_64_kib() {
+    let sandbox = Sandbox::new();
+    let (image, chip) =
+        (sandbox.random("image.bin", 3000, 2), "--device sim:chip --part 25LC1024 --speed 10MHz");
+    sandbox.outside("objcopy", "-I binary -O ihex --change-addresses 65000 image.bin theirs.hex");
+    sandbox.run(&format!("write theirs.hex {chip}")).exits(0);
+    assert_eq!(sandbox.get("chip")[65_000..68_000], image);
+
+    sandbox.run(&format!("read ours.hex {chip}")).exits(0);
+    sandbox.outside("objcopy", "-I ihex -O binary ours.hex back.bin");
+    assert!(sandbox.get("back.bin") == sandbox.get("chip"));
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_metrics_whatever_a_task_is_called() {
+    let sandbox = Sandbox::new();
+    sandbox.put(
+        "c.toml",
+        include_str!("../../config/write-contention.toml").replace("\"T1\"", r#"'a"} 1 \n{é'"#),
+    );
+    let _daemon = sandbox.daemon("--device sim --config c.toml");
+    let metrics = sandbox
+        .run("status --socket socket --prometheus")
+        .exits(0)
+        .says("eeprom_mutex_wear_cycles");
+    sandbox.put("metrics", metrics.stdout);
+    sandbox
+        .spawn(
+            sandbox
+                .command("promtool", "check metrics")
+                .stdin(File::open(sandbox.path("metrics")).unwrap()),
+        )
+        .wait()
+        .exits(0);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn an_uncontended_lock_makes_no_system_call() {
+    let sandbox = Sandbox::alone();
+    let bench =
+        "bench --device sim --scenario uncontended --locks futex --rounds 1 --duration 200ms";
+    sandbox.outside(
+        "strace",
+        &format!("-f -o calls -e trace=futex,sched_yield,gettid {PROGRAM} {bench}"),
+    );
+    // Starting and joining the threads takes a few; one batch alone has 50,000 locks.
+    let calls = sandbox.text("calls").lines().count();
+    assert!((1..100).contains(&calls), "{calls}");
+}
+
+#[test]
+#[ignore = "needs the bus transcripts of Microchip's models, in the folder that TRANSCRIPTS names"]
+fn the_simulator_answers_as_microchips_models_do() {
+    let (sandbox, folder) =
+        (Sandbox::new(), std::env::var("TRANSCRIPTS").expect("TRANSCRIPTS names a folder"));
+    let is_transcript = |path: &Path| path.extension().is_some_and(|extension| extension == "txt");
+    let transcripts: Vec<_> = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| is_transcript(path))
+        .collect();
+    assert!(!transcripts.is_empty());
+    for path in transcripts {
+        let (text, part) =
+            (fs::read_to_string(&path).unwrap(), path.file_stem().unwrap().to_str().unwrap());
+        sandbox.put("script", &text);
+        let answers = text.lines().filter_map(|line| line.split_once("> "));
+        let expected: String =
+            answers.map(|(_, answer)| answer.replace("--", "ff") + "\n").collect();
+        for framing in ["message", "stepwise"] {
+            let found = sandbox
+                .run(&format!("xfer script --device sim --part {part} --framing {framing}"))
+                .exits(0);
+            assert_eq!(found.stdout, expected, "{part}");
+        }
+    }
+}

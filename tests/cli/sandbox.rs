@@ -1,0 +1,223 @@
+//! A scratch folder to run the program in. Nothing started here outlives its deadline.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{PoisonError, RwLock};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_eeprom-mutex");
+const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Tests that saturate the tasks' core take this for themselves.
+static CORE: RwLock<()> = RwLock::new(());
+
+pub struct Sandbox {
+    folder: TempDir,
+    started: AtomicU32,
+    _turn: Box<dyn std::any::Any>,
+}
+
+impl Sandbox {
+    pub fn new() -> Self {
+        Self::holding(Box::new(CORE.read().unwrap_or_else(PoisonError::into_inner)))
+    }
+
+    /// For a test that saturates the core, or needs its share of it.
+    pub fn alone() -> Self {
+        Self::holding(Box::new(CORE.write().unwrap_or_else(PoisonError::into_inner)))
+    }
+
+    fn holding(turn: Box<dyn std::any::Any>) -> Self {
+        Self { folder: TempDir::new().unwrap(), started: AtomicU32::new(0), _turn: turn }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn put(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn get(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8(self.get(name)).unwrap()
+    }
+
+    /// Makes a file of seeded random bytes, and returns them.
+    pub fn random(&self, name: &str, length: usize, seed: u64) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        fastrand::Rng::with_seed(seed).fill(&mut bytes);
+        self.put(name, &bytes);
+        bytes
+    }
+
+    /// `words` are split at white space.
+    pub fn command(&self, program: &str, words: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(words.split_whitespace()).current_dir(self.folder.path()).stdin(Stdio::null());
+        for inherited in ["XDG_STATE_HOME", "STATE_DIRECTORY", "NOTIFY_SOCKET", "EEPROM_MUTEX_LOG"]
+        {
+            command.env_remove(inherited);
+        }
+        command.env("HOME", self.folder.path());
+        command
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> Running {
+        let number = self.started.fetch_add(1, Relaxed);
+        let [stdout, stderr] =
+            ["out", "err"].map(|stream| self.path(&format!("{number}.{stream}")));
+        command.stdout(File::create(&stdout).unwrap()).stderr(File::create(&stderr).unwrap());
+        let child =
+            command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        Running { child, name: format!("{command:?}"), stdout, stderr }
+    }
+
+    pub fn start(&self, words: &str) -> Running {
+        self.spawn(&mut self.command(PROGRAM, words))
+    }
+
+    pub fn run(&self, words: &str) -> Finished {
+        self.start(words).wait()
+    }
+
+    /// Runs another program, which must succeed, and returns its output.
+    pub fn outside(&self, program: &str, words: &str) -> String {
+        self.spawn(&mut self.command(program, words)).wait().exits(0).stdout
+    }
+
+    /// Starts `run` with a socket and its own time limit, and waits until it answers.
+    pub fn daemon(&self, words: &str) -> Running {
+        let daemon = self.start(&format!("run --duration 60s --socket socket {words}"));
+        self.status_when(|_| true);
+        daemon
+    }
+
+    pub fn status_when(&self, wanted: impl Fn(&Value) -> bool) -> Value {
+        eventually(|| {
+            serde_json::from_str(&self.run("status --socket socket --json").stdout)
+                .ok()
+                .filter(&wanted)
+        })
+    }
+}
+
+#[track_caller]
+pub fn eventually<T>(mut found: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = found() {
+            return found;
+        }
+        assert!(start.elapsed() < DEADLINE, "still waiting after {DEADLINE:?}");
+        thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub struct Running {
+    child: Child,
+    name: String,
+    stdout: PathBuf,
+    stderr: PathBuf,
+}
+
+impl Running {
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub fn logs(&self, text: &str) {
+        eventually(|| fs::read_to_string(&self.stderr).unwrap().contains(text).then_some(()));
+    }
+
+    #[track_caller]
+    pub fn wait(mut self) -> Finished {
+        let code = eventually(|| self.child.try_wait().unwrap()).code();
+        let [stdout, stderr] = [&self.stdout, &self.stderr]
+            .map(|path| String::from_utf8_lossy(&fs::read(path).unwrap()).into());
+        Finished { name: self.name.clone(), code, stdout, stderr }
+    }
+
+    #[track_caller]
+    pub fn stop(self, signal: Signal) -> Finished {
+        self.signal(signal);
+        self.wait()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+}
+
+pub struct Finished {
+    name: String,
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Finished {
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, Some(code), "{}\n{}{}", self.name, self.stdout, self.stderr);
+        self
+    }
+
+    /// On either stream, however the lines are wrapped.
+    #[track_caller]
+    pub fn says(self, text: &str) -> Self {
+        let all = self
+            .stdout
+            .split_whitespace()
+            .chain(self.stderr.split_whitespace())
+            .collect::<Vec<_>>()
+            .join(" ");
+        assert!(
+            all.contains(text),
+            "{} did not say {text:?}:\n{}{}",
+            self.name,
+            self.stdout,
+            self.stderr
+        );
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout)
+            .unwrap_or_else(|error| panic!("{}: {error}\n{}", self.name, self.stderr))
+    }
+}
+
+/// One counter of every task.
+pub fn each(report: &Value, key: &str) -> Vec<u64> {
+    report["tasks"].as_array().unwrap().iter().map(|task| task[key].as_u64().unwrap()).collect()
+}
+
+pub fn total(report: &Value, key: &str) -> u64 {
+    each(report, key).iter().sum()
+}
+
+/// A config of one task for each list of steps, followed by `rest`.
+pub fn config(tasks: &[&[&str]], rest: &str) -> String {
+    tasks.iter().map(|steps| format!("[[task]]\nsteps = {steps:?}\n")).collect::<String>() + rest
+}

@@ -1,0 +1,193 @@
+//! Write steps: contention, the saved scratch bytes, and the wear budget.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::sandbox::{Sandbox, config, eventually, total};
+
+const WRITING: &str = "--config c.toml --device sim:chip --state-dir state";
+const RESTART: &str = "run --device sim:chip --state-dir state --duration 1ms --realtime off";
+
+/// A chip of random bytes, and two writers whose steps overlap and cross a page.
+fn prepare(sandbox: &Sandbox, budget: u32) -> Vec<u8> {
+    let writes = format!("[writes]\nscratch = '0x7f10..0x8000'\nbudget = {budget}");
+    sandbox.put(
+        "c.toml",
+        config(&[&["write 0x7f30 40", "read 400"], &["write 0x7f50 16", "read 100"]], &writes),
+    );
+    sandbox.random("chip", 32768, 7)
+}
+
+/// Kills a writing run once it has changed the chip.
+fn crash(sandbox: &Sandbox) {
+    let (before, daemon) =
+        (sandbox.get("chip"), sandbox.start(&format!("run {WRITING} --duration 60s")));
+    eventually(|| (sandbox.get("chip") != before).then_some(()));
+    daemon.stop(Signal::SIGKILL);
+}
+
+pub fn state_file(sandbox: &Sandbox, extension: &str) -> PathBuf {
+    let files =
+        std::fs::read_dir(sandbox.path("state")).unwrap().map(|entry| entry.unwrap().path());
+    files.into_iter().find(|path| path.extension().is_some_and(|found| found == extension)).unwrap()
+}
+
+#[test]
+fn whole_commands_lose_writes_without_a_lock_and_none_with_ours() {
+    let sandbox = Sandbox::alone();
+    sandbox.put("c.toml", include_str!("../../config/write-contention.toml"));
+    let before = sandbox.random("chip", 32768, 8);
+    for (lock, loses) in [("none", true), ("futex", false)] {
+        let report = sandbox
+            .run(&format!("run {WRITING} --duration 1s --json --lock {lock}"))
+            .exits(loses.into())
+            .json();
+        assert!(total(&report, "writes") > 0);
+        assert_eq!(
+            ["lost_writes", "reads_in_cycle"].map(|key| total(&report, key) > 0),
+            [loses; 2],
+            "{lock}"
+        );
+        assert_eq!(sandbox.get("chip"), before);
+    }
+}
+
+#[test]
+fn a_kill_at_any_point_is_undone_by_the_next_start() {
+    let sandbox = Sandbox::alone();
+    let before = prepare(&sandbox, 1_000_000);
+    let (mut random, mut left_changed) = (fastrand::Rng::with_seed(3), 0);
+    for point in 0..90 {
+        // The run is short, so that kills fall in its start, its writes, its restore, and the
+        // recovery of the kill before.
+        let framing = ["message", "stepwise"][point % 2];
+        let daemon = sandbox.start(&format!("run {WRITING} --framing {framing} --duration 40ms"));
+        if point % 3 == 2 {
+            daemon.logs("started");
+        }
+        std::thread::sleep(Duration::from_micros(random.u64(..90_000)));
+        daemon.stop(Signal::SIGKILL);
+
+        let found = sandbox.get("chip");
+        assert_eq!((&found[..0x7f30], &found[0x7f60..]), (&before[..0x7f30], &before[0x7f60..]));
+        left_changed += usize::from(found != before);
+        if point % 3 != 0 {
+            sandbox.run(RESTART).exits(0);
+            assert!(sandbox.get("chip") == before, "after kill {point}");
+        }
+    }
+    assert!(left_changed >= 5, "only {left_changed} kills fell among the writes");
+}
+
+#[test]
+fn data_written_since_a_crash_stays_and_the_saved_copy_is_kept() {
+    let sandbox = Sandbox::new();
+    let before = prepare(&sandbox, 1000);
+    crash(&sandbox);
+    sandbox.put("mine.bin", "x");
+    sandbox
+        .run("write mine.bin --offset 0x7f35 --device sim:chip --state-dir state")
+        .exits(0)
+        .says("did not end cleanly");
+    let theirs = sandbox.get("chip");
+
+    sandbox.run(RESTART).exits(0).says("nothing was put back").says("eeprom-mutex write state/");
+    assert!(sandbox.get("chip") == theirs);
+    sandbox
+        .run(&format!("write {} --device sim:chip", state_file(&sandbox, "hex").display()))
+        .exits(0);
+    assert!(sandbox.get("chip") == before);
+}
+
+#[test]
+fn a_saved_copy_waits_for_its_own_device_and_part() {
+    let sandbox = Sandbox::new();
+    let before = prepare(&sandbox, 1000);
+    crash(&sandbox);
+    let crashed = sandbox.get("chip");
+    sandbox.put("twin", &crashed);
+
+    sandbox
+        .run("run --device sim:twin --state-dir state --duration 1ms")
+        .exits(0)
+        .says("kept and not applied");
+    sandbox
+        .run(&format!("{RESTART} --part 25LC512 --sim-part 25LC256"))
+        .exits(0)
+        .says("kept and not applied");
+    sandbox
+        .run("bench --device sim:chip --scenario hold --locks futex --rounds 1 --duration 10ms")
+        .exits(0);
+    assert!(sandbox.get("twin") == crashed && sandbox.get("chip") == crashed);
+
+    sandbox
+        .run("run --device sim:./chip --part 25aa256 --state-dir state --duration 1ms")
+        .exits(0)
+        .says("put back first");
+    assert!(sandbox.get("chip") == before);
+}
+
+#[test]
+fn a_damaged_or_newer_state_file_is_left_alone_with_the_chip() {
+    let sandbox = Sandbox::new();
+    prepare(&sandbox, 1000);
+    crash(&sandbox);
+    let (path, crashed) = (state_file(&sandbox, "json"), sandbox.get("chip"));
+    let good = std::fs::read_to_string(&path).unwrap();
+    for (text, cause) in [
+        (good[..good.len() / 2].into(), "damaged"),
+        (good.replacen("\"bytes\": \"", "\"bytes\": \"00 ", 1), "checksum"),
+        (good.replace("\"format\": 1", "\"format\": 2"), "a newer eeprom-mutex"),
+    ] {
+        std::fs::write(&path, &text).unwrap();
+        sandbox.run(RESTART).exits(2).says(cause);
+        assert!(sandbox.get("chip") == crashed && std::fs::read_to_string(&path).unwrap() == text);
+    }
+}
+
+#[test]
+fn nothing_is_written_when_the_scratch_bytes_cannot_be_saved() {
+    let sandbox = Sandbox::new();
+    let before = prepare(&sandbox, 1000);
+    sandbox.put("state", "a file in the folder's place");
+    sandbox.run(&format!("run {WRITING} --duration 1s")).exits(3).says("--state-dir");
+    assert!(sandbox.get("chip") == before);
+}
+
+#[test]
+fn a_spent_budget_stops_writes_but_not_reads_and_stays_spent() {
+    let sandbox = Sandbox::new();
+    let before = prepare(&sandbox, 20);
+    let daemon = sandbox.daemon(&format!("{WRITING} --json"));
+    daemon.logs("budget of 20 cycles a page is spent");
+    let then = total(&sandbox.status_when(|_| true), "transactions");
+    sandbox.status_when(|status| total(status, "transactions") > then + 10);
+    let report = daemon.stop(Signal::SIGTERM).exits(0).json();
+    // Both tasks write the second page, whose last cycle puts it back.
+    assert_eq!((total(&report, "writes"), &report["wear"]["pages"][1]["cycles"]), (19, &20.into()));
+
+    let again = sandbox
+        .run(&format!("run {WRITING} --duration 200ms --json"))
+        .exits(0)
+        .says("is spent")
+        .json();
+    assert_eq!((total(&again, "writes"), &again["wear"]), (0, &report["wear"]));
+    assert!(sandbox.get("chip") == before);
+}
+
+#[test]
+fn a_crash_loop_cannot_write_past_the_budget() {
+    let sandbox = Sandbox::new();
+    prepare(&sandbox, 30);
+    let mut writes = 0;
+    for _ in 0..12 {
+        let daemon = sandbox.daemon(WRITING);
+        let status = sandbox
+            .status_when(|status| total(status, "writes") >= 4 || status["wear"]["spent"] == true);
+        writes += total(&status, "writes");
+        daemon.stop(Signal::SIGKILL);
+    }
+    assert!((4..30).contains(&writes), "{writes}");
+}
