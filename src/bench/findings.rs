@@ -88,22 +88,31 @@ fn sweep(results: &[CaseResult]) -> Option<String> {
             .collect();
         pairs.first()?;
         let longest_hold_where = |wins: fn(&Contended, &Contended) -> bool| {
-            let hold = pairs.iter().rev().find(|(_, spin, ours)| wins(spin, ours));
-            hold.map_or("at no hold".into(), |(hold, ..)| {
-                format!("at no hold above {}", time(*hold))
-            })
+            pairs
+                .iter()
+                .rev()
+                .find(|(_, spin, ours)| wins(spin, ours))
+                .map(|(hold, ..)| time(*hold))
         };
-        Some(format!(
-            "on {name}, spin moves more transactions than futex {} and costs less CPU for each {}",
-            longest_hold_where(
-                |spin, ours| spin.transactions_per_s > MARGIN * ours.transactions_per_s
+        let faster = longest_hold_where(|spin, ours| {
+            spin.transactions_per_s > MARGIN * ours.transactions_per_s
+        });
+        let cheaper = longest_hold_where(|spin, ours| {
+            spin.cpu_us_per_transaction
+                .zip(ours.cpu_us_per_transaction)
+                .is_some_and(|(spin, ours)| MARGIN * spin < ours)
+        });
+        let up_to = |hold: Option<String>| {
+            hold.map_or("at no hold".into(), |hold| format!("at holds up to {hold}"))
+        };
+        Some(match (faster, cheaper) {
+            (None, None) => format!("on {name}, spin never beats futex"),
+            (faster, cheaper) => format!(
+                "on {name}, spin beats futex in throughput {} and in CPU a transaction {}",
+                up_to(faster),
+                up_to(cheaper)
             ),
-            longest_hold_where(|spin, ours| {
-                spin.cpu_us_per_transaction
-                    .zip(ours.cpu_us_per_transaction)
-                    .is_some_and(|(spin, ours)| MARGIN * spin < ours)
-            }),
-        ))
+        })
     };
     let clauses: Vec<_> = [(1, "one core"), (2, "two cores")].into_iter().filter_map(on).collect();
     Some(if clauses.is_empty() {
@@ -130,4 +139,30 @@ fn inversion(results: &[CaseResult]) -> Option<String> {
         time(figures.wait_us.max),
         against.unwrap_or_default()
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::results::{BenchReport, Figures};
+    use super::*;
+
+    #[test]
+    fn the_sweeps_sentence_follows_the_figures() {
+        let mut report: BenchReport =
+            serde_json::from_str(include_str!("../../tests/stored/bench-schema-1.json")).unwrap();
+        report.results.retain(|result| result.scenario == Scenario::Sweep);
+        for result in &mut report.results {
+            let Figures::Contended(figures) = &mut result.median else { unreachable!() };
+            let pays = result.lock == LockKind::Spin && result.sweep.unwrap().cores == 2;
+            (figures.transactions_per_s, figures.cpu_us_per_transaction) =
+                (if pays { 200.0 } else { 100.0 }, Some(5.0));
+        }
+        assert_eq!(
+            of(&report.results),
+            [
+                "In the sweep, on one core, spin never beats futex; on two cores, spin beats futex in throughput \
+              at holds up to 2.00 us and in CPU a transaction at no hold."
+            ]
+        );
+    }
 }

@@ -71,11 +71,7 @@ impl Scenario {
 
     /// A second holds ten round-robin slices, and one whole period of real-time throttling.
     fn default_duration(self) -> Duration {
-        Duration::from_millis(match self {
-            Self::Uncontended => 100,
-            Self::Sweep => 500,
-            _ => 1000,
-        })
+        Duration::from_millis(if self == Self::Uncontended { 100 } else { 1000 })
     }
 
     pub(super) fn cases(self, settings: &Settings) -> Vec<Case> {

@@ -32,7 +32,7 @@ pub struct Args {
     /// Rounds for each lock, after a warm-up
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
-    /// The length of one round [default: 1s; 100ms uncontended; 500ms in the sweep]
+    /// The length of one round [default: 1s; 100ms uncontended]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     duration: Option<Duration>,
     /// How many tasks contend

@@ -57,12 +57,18 @@ impl Config {
                 text.lines().nth(line).unwrap_or_default().trim().chars().take(100).collect();
             Failure::usage(error.message())
                 .within(format_args!("{}, line {}", path.display(), line + 1))
-                .then(format!("    {quoted}"))
+                .then(format!("    {}", quoted.replace('\u{a0}', "<no-break space>")))
         })
     }
 
     fn parse(text: &str) -> Result<Self, toml::de::Error> {
         let mut document = DeTable::parse(text)?;
+        // Most likely a save that failed, and the defaults would saturate a core.
+        if document.get_ref().is_empty() {
+            return Err(toml::de::Error::custom(
+                "the file sets nothing; fill it in, or leave out --config",
+            ));
+        }
         fold_keys(document.get_mut())?;
         if document.get_ref().get("task").is_some_and(|task| task.get_ref().is_table()) {
             return Err(toml::de::Error::custom("write each task as [[task]], in double brackets"));

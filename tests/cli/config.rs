@@ -84,6 +84,8 @@ fn bad_configs_exit_2_with_the_place_and_the_fix() {
         ),
         ("[run]\nlock = 'mutex'".into(), "line 2: \"mutex\" is not one of none, flag"),
         ("[run]\nlock = 'spin'\nLOCK = 'none'".into(), "given twice"),
+        ("\n".into(), "sets nothing"),
+        ("[run]\nlock =\u{a0}'spin'".into(), "lock =<no-break space>'spin'"),
         ("[task]\nsteps = ['read 1']".into(), "[[task]]"),
         ("[[task]]\nsteps = [\n'read 1',\n'raed 2',\n]".into(), "line 4: \"raed 2\" is not a step"),
         (

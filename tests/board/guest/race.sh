@@ -47,6 +47,8 @@ exits 0 eeprom-mutex bench --json --scenario read,hold --rounds 1 --duration 500
     --locks futex,futex-no-yield,std,parking-lot,pthread,pthread-pi
 json "bench runs ours and the peers" '(.results | length) == 12 and all(.results[]; .wrong == 0 and .transactions_per_s > 0)'
 
+check "the library holds chip select, and its recovery raises it" /test/deselect
+
 exits 0 eeprom-mutex read before.bin --length 512
 for signal in TERM KILL KILL KILL; do
     eeprom-mutex run --work 0 --duration 60s --socket socket >/dev/null 2>&1 &
