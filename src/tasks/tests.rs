@@ -125,3 +125,14 @@ fn a_stuck_task_is_left_behind_and_named() {
     assert!(crew.stop().unwrap_err().to_string().starts_with("task T1 is stuck"));
     assert_eq!(crew.shared.task_reports().len(), 2);
 }
+
+#[test]
+fn a_spinner_gives_up_at_a_stop_though_the_lock_is_never_freed() {
+    let mut crew = crew_with(LockKind::Spin, Step::HoldAndHang);
+    while crew.shared.counters[1].phase() != super::Phase::Waiting {
+        assert!(crew.shared.now() < Duration::from_secs(30), "T2 never waited");
+        thread::sleep(Duration::from_millis(1));
+    }
+    assert!(crew.stop().is_err());
+    assert!(crew.shared.counters[1].usage.get().is_some(), "T2 has not ended");
+}

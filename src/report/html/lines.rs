@@ -1,4 +1,4 @@
-//! Line charts on a logarithmic scale: a line for each lock.
+//! Line charts: a line for each lock.
 
 use std::collections::BTreeSet;
 
@@ -9,10 +9,41 @@ use super::canvas::{Area, Drawn, Frame, GRID, INK, MUTED, colour_of, font, label
 use crate::bench::results::{CaseResult, Contended, contended};
 use crate::bench::scenario::Scenario;
 use crate::locks::LockKind;
-use crate::units::{figure, time};
+use crate::units::{count, time};
 
 /// A lock, and its value at each step along the x axis.
 type Line = (LockKind, Vec<Option<f64>>);
+type Figure = fn(&Contended) -> Option<f64>;
+
+/// A logarithmic y axis.
+#[derive(Clone, Copy)]
+enum Scale {
+    /// A grid line at each power of ten.
+    Microseconds,
+    /// A grid line at each power of two.
+    Ratio,
+}
+
+impl Scale {
+    fn height(self, value: f64) -> f64 {
+        match self {
+            Self::Microseconds => value.clamp(1e-3, 1e9).log10(),
+            Self::Ratio => value.clamp(1.0 / 64.0, 64.0).log2(),
+        }
+    }
+
+    fn label(self, height: i32) -> String {
+        match self {
+            Self::Microseconds => round_time(10_f64.powi(height)),
+            Self::Ratio if height < 0 => format!("1/{}", 1 << -height),
+            Self::Ratio => format!("{}x", 1 << height),
+        }
+    }
+}
+
+fn round_time(microseconds: f64) -> String {
+    time(microseconds).replace(".00 ", " ").replace(".0 ", " ")
+}
 
 pub fn waits(scenario: Scenario, results: &[CaseResult], source: &str) -> Drawn<String> {
     let steps =
@@ -34,53 +65,58 @@ pub fn waits(scenario: Scenario, results: &[CaseResult], source: &str) -> Drawn<
     };
     let title = format!("{scenario}: {whose}, and the longest gap between transactions");
     Frame { title: &title, legend: legend(results), source, height: 380 }
-        .draw(|area| panel(area, "", &steps, &lines, time))
+        .draw(|area| panel(area, "", &steps, &lines, Scale::Microseconds))
 }
 
+/// As ratios to our mutex, since the figures themselves span five decades and would hide the locks.
 pub fn sweep(results: &[CaseResult], source: &str) -> Drawn<String> {
     let points = || results.iter().filter_map(|result| result.sweep);
     let core_counts: BTreeSet<_> = points().map(|point| point.cores).collect();
     let mut holds: Vec<_> = points().map(|point| point.hold_us).collect();
     holds.sort_by(f64::total_cmp);
     holds.dedup();
-    let steps: Vec<_> = holds.iter().copied().map(time).collect();
+    let steps: Vec<_> = holds.iter().copied().map(round_time).collect();
+    let locks = locks(results);
+    let reference = *locks.get(&LockKind::Futex).or(locks.first()).unwrap_or(&LockKind::Futex);
 
-    let lines = |cores: usize, figure: fn(&Contended) -> Option<f64>| -> Vec<Line> {
-        let value = |lock, hold: &f64| {
+    let lines = |cores: usize, figure: Figure| -> Vec<Line> {
+        let value = |lock, hold: f64| {
             let is_here = |result: &CaseResult| {
-                result.sweep.is_some_and(|point| point.cores == cores && point.hold_us == *hold)
+                result.sweep.is_some_and(|point| point.cores == cores && point.hold_us == hold)
             };
-            contended(results)
-                .find(|(result, _)| result.lock == lock && is_here(result))
-                .and_then(|(_, figures)| figure(figures))
+            let (_, figures) =
+                contended(results).find(|(result, _)| result.lock == lock && is_here(result))?;
+            figure(figures).filter(|value| *value > 0.0)
         };
-        locks(results)
-            .into_iter()
-            .map(|lock| (lock, holds.iter().map(|hold| value(lock, hold)).collect()))
-            .collect()
+        let ratios = |lock| {
+            holds.iter().map(|&hold| Some(value(lock, hold)? / value(reference, hold)?)).collect()
+        };
+        locks.iter().map(|&lock| (lock, ratios(lock))).collect()
     };
+    let figures: [(&str, Figure); 2] = [
+        ("transactions a second (higher is better)", |figures| Some(figures.transactions_per_s)),
+        ("CPU time a transaction (lower is better)", |figures| figures.cpu_us_per_transaction),
+    ];
     let rows = core_counts.len().max(1);
-    let title = "sweep: where spinning stops paying, by how long the lock is held";
-    Frame { title, legend: legend(results), source, height: 340 * rows as u32 }.draw(|area| {
-        for (areas, &cores) in area.split_evenly((rows, 2)).chunks(2).zip(&core_counts) {
-            let on = crate::units::count(cores, "core");
-            panel(
-                &areas[0],
-                &format!("{on}: transactions a second"),
-                &steps,
-                &lines(cores, |figures| Some(figures.transactions_per_s)),
-                figure,
-            )?;
-            panel(
-                &areas[1],
-                &format!("{on}: CPU time a transaction"),
-                &steps,
-                &lines(cores, |figures| figures.cpu_us_per_transaction),
-                time,
-            )?;
-        }
-        Ok(())
-    })
+    let title = format!(
+        "sweep: where spinning stops paying, against {reference}, by how long the lock is held"
+    );
+    Frame { title: &title, legend: legend(results), source, height: 320 * rows as u32 }.draw(
+        |area| {
+            for (areas, &cores) in area.split_evenly((rows, 2)).chunks(2).zip(&core_counts) {
+                for (area, (name, figure)) in areas.iter().zip(figures) {
+                    panel(
+                        area,
+                        &format!("{}: {name}", count(cores, "core")),
+                        &steps,
+                        &lines(cores, figure),
+                        Scale::Ratio,
+                    )?;
+                }
+            }
+            Ok(())
+        },
+    )
 }
 
 fn locks(results: &[CaseResult]) -> BTreeSet<LockKind> {
@@ -91,35 +127,37 @@ fn legend(results: &[CaseResult]) -> Vec<(String, RGBColor)> {
     locks(results).into_iter().map(|lock| (lock.to_string(), colour_of(lock))).collect()
 }
 
-fn panel(
-    area: &Area,
-    title: &str,
-    steps: &[String],
-    lines: &[Line],
-    show: fn(f64) -> String,
-) -> Drawn {
-    let decade = |value: f64| value.clamp(1e-3, 1e9).log10();
-    let decades =
-        || lines.iter().flat_map(|(_, values)| values.iter().flatten()).map(|value| decade(*value));
-    let low = decades().reduce(f64::min).unwrap_or(0.0).floor();
-    let high = decades().fold(low + 1.0, f64::max).ceil();
-    let right = steps.len().max(1) as f64 - 0.6;
+fn panel(area: &Area, title: &str, steps: &[String], lines: &[Line], scale: Scale) -> Drawn {
+    let heights = || {
+        lines
+            .iter()
+            .flat_map(|(_, values)| values.iter().flatten())
+            .map(|value| scale.height(*value))
+    };
+    let low = heights().reduce(f64::min).unwrap_or(0.0).floor();
+    let high = heights().fold(low + 2.0, f64::max).ceil();
+    let (left, right) = (-0.4, steps.len().max(1) as f64 - 0.6);
 
     label(area, title, (10, 14), &font(23, INK), HPos::Left)?;
     let mut chart = ChartBuilder::on(area)
         .margin_top(if title.is_empty() { 12 } else { 44 })
         .margin_right(20)
-        .y_label_area_size(100)
+        .y_label_area_size(80)
         .x_label_area_size(44)
-        .build_cartesian_2d(-0.4..right, low..high)?;
+        .build_cartesian_2d(left..right, low..high)?;
     let (base_x, base_y) = area.get_base_pixel();
     let pixel = |(x, y): (i32, i32), (dx, dy): (i32, i32)| (x - base_x + dx, y - base_y + dy);
 
-    for decade in (low as i32..=high as i32).map(f64::from) {
-        chart.draw_series(LineSeries::new([(-0.4, decade), (right, decade)], GRID))?;
-        let at = pixel(chart.backend_coord(&(-0.4, decade)), (-8, 0));
-        let round = show(10_f64.powf(decade)).replace(".00", "").replace(".0", "");
-        label(area, &round, at, &font(19, MUTED), HPos::Right)?;
+    for grid_line in low as i32..=high as i32 {
+        let y = f64::from(grid_line);
+        chart.draw_series(LineSeries::new([(left, y), (right, y)], GRID))?;
+        label(
+            area,
+            &scale.label(grid_line),
+            pixel(chart.backend_coord(&(left, y)), (-8, 0)),
+            &font(19, MUTED),
+            HPos::Right,
+        )?;
     }
     for (x, step) in (0..).map(f64::from).zip(steps) {
         label(
@@ -139,7 +177,7 @@ fn panel(
         let points: Vec<_> = (0..)
             .map(f64::from)
             .zip(values)
-            .filter_map(|(x, value)| Some((x, decade((*value)?))))
+            .filter_map(|(x, value)| Some((x, scale.height((*value)?))))
             .collect();
         let colour = colour_of(*lock);
         chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(3)))?;
