@@ -45,10 +45,10 @@ impl Rig<'_> {
             let shared = self.let_run(crew, duration, sampler.as_mut())?;
             (summarise(&shared, case.scenario), sampler.map(Sampler::finish))
         } else {
-            let (cpu, locks) = uncontended::measure(case.lock, duration, self.settings, self.stop)?;
+            let (cpu, ns_per_lock) =
+                uncontended::measure(case.lock, duration, self.settings, self.stop)?;
             self.cpu_used += cpu;
-            let figures =
-                Figures::Uncontended { ns_per_lock: cpu.as_nanos() as f64 / locks as f64 };
+            let figures = Figures::Uncontended { ns_per_lock };
             (Round { elapsed_s: cpu.as_secs_f64(), figures, tasks: Vec::new() }, None)
         };
         Ok((!self.stop.has_arrived()).then_some(measured))

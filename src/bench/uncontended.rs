@@ -12,7 +12,7 @@ use crate::tasks::realtime;
 use crate::tasks::thread_cpu_time;
 
 /// Locks between two readings of the clock.
-const BATCH: u64 = 50_000;
+const BATCH: u32 = 50_000;
 
 /// Adds nothing to a lock's own code: a blocking lock gets its plain `lock` call.
 struct Bare;
@@ -38,34 +38,37 @@ struct TimedLoop<'a> {
 }
 
 impl WithLock for TimedLoop<'_> {
-    type Output = (Duration, u64);
+    type Output = Vec<Duration>;
 
-    /// On the thread's CPU clock, which stands still while the thread is throttled.
+    /// Each batch's time on the thread's CPU clock, which stands still while it is throttled.
     #[inline(never)]
     fn call(self, lock: &impl Lock) -> Self::Output {
-        let (start, mut locks) = (thread_cpu_time(), 0);
+        let (end, mut batches) = (thread_cpu_time() + self.duration, Vec::new());
         loop {
+            let start = thread_cpu_time();
             for _ in 0..BATCH {
                 lock.hold(&Bare, || black_box(()));
             }
-            locks += BATCH;
-            let used = thread_cpu_time() - start;
-            if used >= self.duration || self.stop.has_arrived() {
-                return (used, locks);
+            batches.push(thread_cpu_time() - start);
+            if start >= end || self.stop.has_arrived() {
+                return batches;
             }
         }
     }
 }
 
-/// Returns the CPU time used and the locks taken in it.
+/// Returns the CPU time used, and the nanoseconds for one lock and unlock. Interrupts and a busy
+/// sibling core only ever add time, so that is taken from the batch at the tenth percentile.
 pub(super) fn measure(
     lock: LockKind,
     duration: Duration,
     settings: &Settings,
     stop: &Caught,
-) -> Result<(Duration, u64)> {
+) -> Result<(Duration, f64)> {
     let lock = lock.build()?;
     let timed = || lock.with(TimedLoop { duration, stop });
-    realtime::run_on(settings.cpu, settings.priority, settings.realtime, timed)
-        .map(|(measured, _)| measured)
+    let (mut batches, _) =
+        realtime::run_on(settings.cpu, settings.priority, settings.realtime, timed)?;
+    batches.sort();
+    Ok((batches.iter().sum(), batches[batches.len() / 10].as_nanos() as f64 / f64::from(BATCH)))
 }

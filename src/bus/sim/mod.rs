@@ -138,8 +138,11 @@ impl Simulator {
             return Err(BusError::transfer(io::Error::from_raw_os_error(errno)));
         }
         let end = self.wire.clock.now();
-        for (to_come, byte) in (0..bytes.len()).rev().zip(bytes) {
-            *byte = self.clock_byte(*byte, end.saturating_sub(self.wire.speed.wire_time(to_come)));
+        let byte_time = self.wire.speed.wire_time(1);
+        let mut now = end.saturating_sub(byte_time * bytes.len() as u32);
+        for byte in bytes {
+            now += byte_time;
+            *byte = self.clock_byte(*byte, now);
         }
         if then == ChipSelect::Release && self.empty_socket().is_none() {
             if let (Some(change), Some(store)) = (self.chip.deselect(end), &self.store) {
