@@ -59,7 +59,7 @@ fn main() {
         target(
             &format!("{what}, against wire speed"),
             "at least 90%",
-            format!("{percent:.0}% ({:.0} ms)", time * 1e3),
+            format!("{percent:.1}% ({:.0} ms)", time * 1e3),
             percent >= 90.0,
         );
     }

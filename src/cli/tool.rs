@@ -52,6 +52,8 @@ impl ToolArgs {
 impl Tool {
     /// Opens the device and checks that a chip answers.
     pub fn open(&self) -> Result<Chip> {
+        // An ordinary thread's sleeps run 50 us over by default, at every poll of every page.
+        let _ = nix::sys::prctl::set_timerslack(1);
         let mut chip = Bus::open(&self.device, Clock::real())?.chip(self.framing);
         let name = self.device.path.canonical().to_string();
         for pending in self

@@ -207,7 +207,7 @@ impl Chip {
 
     /// Surplus address bits are ignored.
     fn address(&self) -> u32 {
-        self.frame.address % self.part.size()
+        self.frame.address & (self.part.size() - 1)
     }
 
     fn status(&self) -> u8 {
