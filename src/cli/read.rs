@@ -36,7 +36,9 @@ impl Args {
 
     fn read(&self, tool: &Tool) -> Result<()> {
         let (range, device) = (self.region.within(tool.device.part)?, tool.device.info());
-        let file = self.file.as_deref().filter(|path| *path != Path::new("-"));
+        // The summary must not follow the data into a pipe.
+        let is_stdout = |path: &Path| path == Path::new("-") || path == Path::new("/dev/stdout");
+        let file = self.file.as_deref().filter(|path| !is_stdout(path));
         file.iter().try_for_each(|file| tool.device.check_output(file))?;
 
         let bytes = self

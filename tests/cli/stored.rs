@@ -63,3 +63,11 @@ fn a_config_with_every_first_key_is_valid() {
         .exits(0)
         .says("2 tasks under lock spin, reading and writing");
 }
+
+#[test]
+fn a_simulated_chips_protection_is_its_status_register_as_one_byte() {
+    let sandbox = Sandbox::new();
+    sandbox.put("chip", [0; 32768]);
+    sandbox.put("chip.status", [0x88]);
+    sandbox.run("protect --device sim:chip").exits(0).says("half (0x4000 to 0x7fff), WPEN on");
+}

@@ -39,13 +39,19 @@ fn an_image_goes_in_and_comes_back_and_costs_nothing_the_second_time() {
 }
 
 #[test]
-fn with_no_file_read_shows_a_hex_dump() {
+fn read_shows_a_hex_dump_or_pipes_the_bytes_alone() {
     let sandbox = Sandbox::new();
     sandbox.put("chip", [&[0; 32][..], b"Hi\n", &[0; 2013]].concat());
     sandbox
         .run(&format!("read --offset 32 --length 3 {CHIP}"))
         .exits(0)
         .says("00020 48 69 0a |Hi.|");
+    for stdout in ["-", "/dev/stdout"] {
+        assert_eq!(
+            sandbox.run(&format!("read {stdout} --offset 32 --length 3 {CHIP}")).stdout,
+            "Hi\n"
+        );
+    }
 }
 
 #[test]

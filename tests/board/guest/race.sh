@@ -16,12 +16,18 @@ race() {
     tally "$@"
 }
 
-# Only the scheduler's own preemption tears here, and under emulation a slice can last seconds.
-for _ in 1 2 3 4 5 6 7 8; do
-    eeprom-mutex run --json --duration 5s --lock none >out 2>err || true
-    tally none
-    ! jq -e 'any(.tasks[]; .wrong > 0)' out >/dev/null || break
-done
+# race_until FILTER LOCK [FLAG...]: under emulation a slice can last seconds, so a run can be lucky.
+race_until() {
+    local filter=$1
+    shift
+    for _ in 1 2 3 4 5 6 7 8; do
+        eeprom-mutex run --json --duration 5s --lock "$@" >out 2>err || true
+        tally "$@"
+        ! jq -e "$filter" out >/dev/null || break
+    done
+}
+
+race_until 'any(.tasks[]; .wrong > 0)' none
 json "none returns wrong bytes" 'total(.wrong) > 0 and total(.torn) >= total(.wrong)'
 
 race 0 futex
@@ -40,7 +46,7 @@ race 0 spin --preempt 0.3
 json "spin returns none" 'total(.wrong) == 0 and total(.transactions) > 0 and total(.blocked) > 0'
 race 0 try --preempt 0.3
 json "try returns none, and skips" 'total(.wrong) == 0 and total(.transactions) > 0 and total(.skipped) > 0'
-race 1 flag --preempt 0.3
+race_until 'any(.tasks[]; .torn > 0) and any(.tasks[]; .skipped > 0)' flag --preempt 0.3
 json "flag tears and skips" 'total(.torn) > 0 and total(.skipped) > 0'
 
 exits 0 eeprom-mutex bench --json --scenario read,hold --rounds 1 --duration 500ms \
