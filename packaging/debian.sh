@@ -80,8 +80,9 @@ fetch_rust() {
     llvm=$(dependencies amd64 "$library=$version" | grep '^libllvm')
     unpack amd64 "$1" {rustc-web,libstd-rust-web-dev,"$library"}"=$version" "$llvm" libz3-4 libedit2 libxml2 libicu72
     for arch in armhf arm64; do unpack $arch "$1" "libstd-rust-web-dev=$version"; done
+    # Not sh, which drops the variables with a hyphen in their name that cargo sets for tests.
     cat >"$1/rustc" <<WRAPPER
-#!/bin/sh
+#!/bin/bash
 LD_LIBRARY_PATH='$1/usr/lib/x86_64-linux-gnu:$1/usr/lib' exec '$1/usr/bin/rustc' --sysroot '$1/usr' "\$@"
 WRAPPER
     chmod +x "$1/rustc"
