@@ -46,6 +46,11 @@ race 0 spin --preempt 0.3
 json "spin returns none" 'total(.wrong) == 0 and total(.transactions) > 0 and total(.blocked) > 0'
 race 0 try --preempt 0.3
 json "try returns none, and skips" 'total(.wrong) == 0 and total(.transactions) > 0 and total(.skipped) > 0'
+# Forced preemption starves T2 under these two, so they also run with both tasks reading.
+for lock in spin try; do
+    race_until 'all(.tasks[]; .transactions > 0) or any(.tasks[]; .wrong > 0)' $lock
+    json "$lock returns none while both tasks read" 'total(.wrong) + total(.torn) == 0 and all(.tasks[]; .transactions > 0)'
+done
 race_until 'any(.tasks[]; .torn > 0) and any(.tasks[]; .skipped > 0)' flag --preempt 0.3
 json "flag tears and skips" 'total(.torn) > 0 and total(.skipped) > 0'
 
