@@ -18,6 +18,7 @@ use crate::failure::Result;
 use crate::locks::LockKind;
 use crate::signals::Caught;
 use crate::tasks::baseline::{Baseline, greet};
+use crate::tasks::plan::{Plan, distinct};
 use crate::tasks::realtime::{self, Realtime};
 use crate::tasks::results::SCHEMA;
 use crate::tasks::system::SystemInfo;
@@ -72,10 +73,7 @@ pub fn run(
     let bus = Bus::open(&settings.device, Clock::real())?;
     let mut chip = bus.chip(Framing::Message);
     greet(&mut chip)?;
-    let mut reads: Vec<_> =
-        cases.iter().filter_map(|case| case.plan.as_ref()).flat_map(|plan| plan.reads()).collect();
-    reads.sort_by_key(|read| read.start);
-    reads.dedup();
+    let reads = distinct(cases.iter().filter_map(|case| case.plan.as_ref()).flat_map(Plan::reads));
     let baseline = Baseline::read(&mut chip, &reads)?;
     warnings.extend(baseline.warning.clone());
 

@@ -107,14 +107,6 @@ impl Part {
     pub(crate) fn page_of(self, address: u32) -> u32 {
         address - address % self.page_size
     }
-
-    /// Cuts a range at the page boundaries.
-    pub(crate) fn split_by_page(self, range: Range<u32>) -> impl Iterator<Item = Range<u32>> {
-        (self.page_of(range.start)..range.end)
-            .step_by(self.page_size as usize)
-            .map(move |page| page.max(range.start)..(page + self.page_size).min(range.end))
-            .filter(|piece| !piece.is_empty())
-    }
 }
 
 /// A name that is not in the part table.

@@ -121,7 +121,8 @@ impl Plan {
     pub fn reads(&self) -> Vec<Range<u32>> {
         distinct(
             self.steps()
-                .filter_map(|step| if let Step::Read(range) = step { Some(range) } else { None }),
+                .filter_map(|step| if let Step::Read(range) = step { Some(range) } else { None })
+                .cloned(),
         )
     }
 
@@ -129,13 +130,15 @@ impl Plan {
     pub fn written(&self) -> Vec<Range<u32>> {
         distinct(
             self.steps()
-                .filter_map(|step| if let Step::Write(range) = step { Some(range) } else { None }),
+                .filter_map(|step| if let Step::Write(range) = step { Some(range) } else { None })
+                .cloned(),
         )
     }
 }
 
-fn distinct<'a>(ranges: impl Iterator<Item = &'a Range<u32>>) -> Vec<Range<u32>> {
-    let mut ranges: Vec<_> = ranges.cloned().collect();
+/// The ranges in order, each once.
+pub fn distinct(ranges: impl Iterator<Item = Range<u32>>) -> Vec<Range<u32>> {
+    let mut ranges: Vec<_> = ranges.collect();
     ranges.sort_by_key(|range| (range.start, range.end));
     ranges.dedup();
     ranges

@@ -16,6 +16,7 @@ use crate::eeprom::image::Image;
 use crate::eeprom::programmer::Quiet;
 use crate::failure::{Failure, Result};
 use crate::files;
+use crate::tasks::baseline::greet;
 use crate::tasks::persist;
 use crate::tasks::plan::WritePolicy;
 use crate::units::count;
@@ -158,7 +159,7 @@ impl Custody {
     /// Returns how many pages needed it.
     fn put_back(&mut self, chip: &mut Chip, saved: &Saved) -> Result<usize> {
         let part = chip.part();
-        persist(|| Ok(chip.probe()?))?;
+        greet(chip)?;
         let mut changed = Vec::new();
         for page in
             saved.segments.chunk_by(|a, b| part.page_of(a.address) == part.page_of(b.address))

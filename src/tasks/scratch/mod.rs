@@ -35,7 +35,6 @@ impl Scratch {
 pub fn pages(part: Part, ranges: &[Range<u32>]) -> BTreeSet<u32> {
     ranges
         .iter()
-        .flat_map(|range| part.split_by_page(range.clone()))
-        .map(|piece| part.page_of(piece.start))
+        .flat_map(|range| (part.page_of(range.start)..range.end).step_by(part.page_size() as usize))
         .collect()
 }
