@@ -55,6 +55,23 @@ fn whole_commands_lose_writes_without_a_lock_and_none_with_ours() {
 }
 
 #[test]
+fn the_scratch_bytes_come_back_on_a_chip_with_smaller_pages_than_the_parts() {
+    for (real, size) in [("25LC640A", 8192), ("25LC160C", 2048)] {
+        // The second step is longer than a real page, so it wraps too.
+        for step in ["write 0x7f80 16", "write 0x7f88 48"] {
+            let sandbox = Sandbox::new();
+            let before = sandbox.random("chip", size, 9);
+            let writes = "[writes]\nscratch = '0x7f00..0x8000'\nbudget = 1000";
+            sandbox.put("c.toml", config(&[&[step]], writes));
+            let daemon = sandbox.start(&format!("run {WRITING} --sim-part {real} --duration 60s"));
+            eventually(|| (sandbox.get("chip") != before).then_some(()));
+            let log = daemon.stop(Signal::SIGTERM).stderr;
+            assert!(sandbox.get("chip") == before, "{real}, {step}: {log}");
+        }
+    }
+}
+
+#[test]
 fn a_kill_at_any_point_is_undone_by_the_next_start() {
     let sandbox = Sandbox::alone();
     let before = prepare(&sandbox, 1_000_000);

@@ -14,12 +14,15 @@ use crate::bus::shared::Chip;
 use crate::eeprom::hex;
 use crate::eeprom::image::Image;
 use crate::eeprom::programmer::Quiet;
-use crate::failure::{Failure, Result};
+use crate::failure::{Exit, Failure, Result};
 use crate::files;
 use crate::tasks::baseline::greet;
 use crate::tasks::persist;
 use crate::tasks::plan::WritePolicy;
 use crate::units::count;
+
+/// Of any part in the family.
+const SMALLEST_PAGE: u32 = 16;
 
 /// Answers for the user's bytes. Its holder must have the device open, which keeps others off
 /// the state file too.
@@ -175,7 +178,7 @@ impl Custody {
         // A full disk must not keep the user's bytes off the chip; the last save will report it.
         let _ = self.ledger.save();
         for page in &changed {
-            persist(|| chip.program(page, &mut Quiet))?;
+            persist(|| restore(chip, page))?;
         }
         self.ledger.state.saved = None;
         self.ledger.save()?;
@@ -191,6 +194,22 @@ impl Custody {
             )),
             _ => failure,
         }
+    }
+}
+
+/// On a chip with smaller pages than the configured part's, a whole page wraps over itself and
+/// fails to verify. Pieces that fit any part's page mend that.
+fn restore(chip: &mut Chip, page: &Image) -> Result<()> {
+    match chip.program(page, &mut Quiet) {
+        Err(failure) if failure.exit == Exit::BadData => {
+            let bytes: Vec<_> = page.bytes().collect();
+            bytes.chunk_by(|a, b| a.0 / SMALLEST_PAGE == b.0 / SMALLEST_PAGE).try_for_each(
+                |piece| {
+                    chip.program(&Image::from_bytes(piece.iter().copied()), &mut Quiet).map(drop)
+                },
+            )
+        }
+        whole => whole.map(drop),
     }
 }
 
